@@ -1,0 +1,63 @@
+//! The answer to `GET /v1/graph`.
+
+use qprop_protocol::Status;
+use serde::{Deserialize, Serialize};
+
+use crate::control::{ReplicaActivity, Report};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Graph {
+    pub services: Vec<Service>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Service {
+    pub name: String,
+    /// As wired now.
+    pub subscriptions: Vec<String>,
+    pub ready: bool,
+    pub wired: bool,
+    /// Why it is not ready, or not wired.
+    pub message: String,
+    pub replicas: Vec<Replica>,
+    pub dead_letters: u64,
+    /// Missing while no sidecar is active.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<Status>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Replica {
+    #[serde(flatten)]
+    pub activity: ReplicaActivity,
+    /// Under `qprop up`: the sidecar's process.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pid: Option<u32>,
+    /// Under `qprop up`: the app's process.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub app_pid: Option<u32>,
+}
+
+/// The service as one sidecar sees it. A director adds what only it knows, such as a missing topic.
+impl From<&Report> for Service {
+    fn from(report: &Report) -> Self {
+        let mut service = Self {
+            name: report.topic.clone(),
+            ready: report.ready,
+            message: report.message.clone(),
+            ..Self::default()
+        };
+        if let Some(active) = &report.active {
+            let node = &active.node;
+            service.subscriptions = node.wiring.inputs().map(ToString::to_string).collect();
+            service.wired = !node.rewiring && node.wiring.subscriptions.iter().all(|s| s.linked);
+            service.replicas =
+                active.replicas.iter().map(|r| Replica { activity: r.clone(), ..Replica::default() }).collect();
+            service.dead_letters = active.dead_letters;
+            service.node = Some(node.clone());
+        }
+        service
+    }
+}

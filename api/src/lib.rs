@@ -1,0 +1,4 @@
+//! The `ReactiveService` type, its validation, and the plan that turns declared subscriptions into wired ones.
+
+pub mod control;
+pub mod graph;

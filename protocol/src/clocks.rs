@@ -1,0 +1,213 @@
+//! The counters that a value carries, and how two sets of them compare.
+
+use std::fmt;
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
+
+/// The name of a service, which is also the name of its topic.
+pub type Topic = Arc<str>;
+
+/// Every counter is below this, so that it survives a JSON parser that uses doubles.
+pub const COUNTER_LIMIT: u64 = 1 << 53;
+
+/// A counter that may have been lost is raised by at least this much, which clears whatever it had reached unseen.
+pub const COUNTER_LEAP: u64 = 1 << 24;
+
+/// The owner of one counter.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Name {
+    /// Compared instead of the text, which keeps the hot path to integer comparisons.
+    id: u64,
+    topic: Topic,
+    source: bool,
+}
+
+impl Name {
+    pub fn new(topic: impl Into<Topic>, source: bool) -> Self {
+        let topic = topic.into();
+        Self { id: id_of(&topic), topic, source }
+    }
+
+    pub fn topic(&self) -> &Topic {
+        &self.topic
+    }
+
+    /// Whether the counter counts publishes. Otherwise it counts changes of subscriptions.
+    pub fn is_source(&self) -> bool {
+        self.source
+    }
+
+    pub(crate) fn id(&self) -> u64 {
+        self.id
+    }
+}
+
+pub(crate) fn id_of(topic: &str) -> u64 {
+    xxh3_64(topic.as_bytes())
+}
+
+/// The names of a set of clocks, in their canonical order. Successive values share one table.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Names(Arc<[Name]>);
+
+impl Names {
+    /// Returns `None` unless the names are distinct and in the order that [`Names::as_slice`] gives.
+    pub fn from_ordered(names: Vec<Name>) -> Option<Self> {
+        names.is_sorted_by(|a, b| a.id < b.id).then(|| Self(names.into()))
+    }
+
+    pub fn as_slice(&self) -> &[Name] {
+        &self.0
+    }
+
+    /// Equality that is immediate when both share one table.
+    pub fn same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0
+    }
+
+    pub(crate) fn position(&self, id: u64) -> Option<usize> {
+        self.0.binary_search_by_key(&id, |name| name.id).ok()
+    }
+}
+
+/// The counters of a node and of all its ancestors.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Clocks {
+    names: Names,
+    counters: Box<[u64]>,
+}
+
+impl Clocks {
+    /// Returns `None` unless there is one counter for each name.
+    pub fn new(names: Names, counters: Vec<u64>) -> Option<Self> {
+        (names.0.len() == counters.len()).then(|| Self { names, counters: counters.into() })
+    }
+
+    pub fn names(&self) -> &Names {
+        &self.names
+    }
+
+    /// In the order of [`Clocks::names`].
+    pub fn counters(&self) -> &[u64] {
+        &self.counters
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Name, u64)> {
+        self.names.0.iter().zip(self.counters.iter().copied())
+    }
+
+    /// The entries that users see.
+    pub fn sources(&self) -> impl Iterator<Item = (&Topic, u64)> {
+        self.iter().filter(|(name, _)| name.source).map(|(name, counter)| (&name.topic, counter))
+    }
+
+    pub fn get(&self, topic: &str) -> Option<u64> {
+        self.by_id(id_of(topic))
+    }
+
+    pub(crate) fn by_id(&self, id: u64) -> Option<u64> {
+        self.names.position(id).map(|at| self.counters[at])
+    }
+
+    /// Whether `self` is behind `other` on a name that both carry.
+    pub fn behind(&self, other: &Self) -> bool {
+        self.lag(other).is_some()
+    }
+
+    /// A name on which `self` is behind `other`, with the counter that `other` has for it.
+    pub fn lag(&self, other: &Self) -> Option<(&Name, u64)> {
+        self.iter().find_map(|(name, mine)| other.by_id(name.id).filter(|&theirs| mine < theirs).map(|c| (name, c)))
+    }
+
+    /// Whether `self` is ahead of `other` on some name, and behind on none.
+    pub fn follows(&self, other: &Self) -> bool {
+        other.behind(self) && !self.behind(other)
+    }
+
+    /// Takes every name of `other`, and the greater counter where both carry one.
+    pub(crate) fn raise(&mut self, other: &Self) {
+        for (name, counter) in other.iter() {
+            match self.names.position(name.id) {
+                Some(at) if self.counters[at] >= counter => {}
+                Some(at) if self.names.0[at].source == name.source => self.counters[at] = counter,
+                _ => {
+                    *self = self.iter().chain(other.iter()).map(|(name, counter)| (name.clone(), counter)).collect();
+                    return;
+                }
+            }
+        }
+    }
+
+    /// The same names, with the counters that `from` has for them.
+    pub(crate) fn refreshed(&self, from: &Self) -> Self {
+        let counters = self.iter().map(|(name, own)| from.by_id(name.id).unwrap_or(own)).collect();
+        Self { names: self.names.clone(), counters }
+    }
+
+    /// Identifies one cut. Apps keep these as call ids, so the function must never change.
+    pub fn digest(&self) -> u128 {
+        let mut hash = Xxh3Default::new();
+        for (name, counter) in self.iter() {
+            hash.update(&name.id.to_le_bytes());
+            hash.update(&counter.to_le_bytes());
+        }
+        hash.digest128()
+    }
+}
+
+/// Where a name repeats, the greater counter wins.
+impl FromIterator<(Name, u64)> for Clocks {
+    fn from_iter<I: IntoIterator<Item = (Name, u64)>>(entries: I) -> Self {
+        let mut entries: Vec<_> = entries.into_iter().collect();
+        entries.sort_by_key(|(name, counter)| (name.id, std::cmp::Reverse(*counter)));
+        entries.dedup_by_key(|(name, _)| name.id);
+        let (names, counters): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
+        Self { names: Names(names.into()), counters: counters.into() }
+    }
+}
+
+impl fmt::Debug for Clocks {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut entries: Vec<_> = self.iter().map(|(name, counter)| format!("{}:{counter}", name.topic)).collect();
+        entries.sort();
+        write!(f, "{{{}}}", entries.join(" "))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn clocks(entries: &[(&str, u64)]) -> Clocks {
+        entries.iter().map(|&(topic, counter)| (Name::new(topic, true), counter)).collect()
+    }
+
+    #[test]
+    fn only_shared_names_are_compared() {
+        assert!(clocks(&[("a", 1), ("b", 9)]).behind(&clocks(&[("a", 2)])));
+        assert!(!clocks(&[("a", 1)]).behind(&clocks(&[("b", 2)])));
+    }
+
+    #[test]
+    fn crossed_clocks_follow_in_neither_direction() {
+        let (left, right) = (clocks(&[("a", 1), ("b", 0)]), clocks(&[("a", 0), ("b", 1)]));
+        assert!(!left.follows(&right) && !right.follows(&left));
+        assert!(clocks(&[("a", 1), ("b", 1)]).follows(&left));
+    }
+
+    #[test]
+    fn raising_keeps_the_greater_counter_of_every_name() {
+        let mut raised = clocks(&[("a", 3), ("b", 1)]);
+        raised.raise(&clocks(&[("a", 2), ("b", 5), ("c", 7)]));
+        assert_eq!(raised, clocks(&[("a", 3), ("b", 5), ("c", 7)]));
+    }
+
+    #[test]
+    fn a_table_out_of_order_is_refused() {
+        let mut names = clocks(&[("a", 0), ("b", 0)]).names().as_slice().to_vec();
+        assert!(Names::from_ordered(names.clone()).is_some());
+        names.reverse();
+        assert!(Names::from_ordered(names).is_none());
+    }
+}

@@ -1,0 +1,93 @@
+//! What a node is told by its owner.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::Topic;
+
+/// The time, which the protocol never reads for itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Now {
+    /// Since any fixed moment. It never goes back, and all deadlines are on this scale.
+    pub elapsed: Duration,
+    /// Microseconds since 1970. It may jump, and differ between nodes.
+    pub wall: u64,
+}
+
+/// The subscriptions of a node at one value of its counter.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wiring {
+    /// A derived node's counter, or the least counter of a source. Every change of `subscriptions` raises it.
+    pub counter: u64,
+    /// None: the node is a source.
+    pub subscriptions: Vec<Subscription>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subscription {
+    pub topic: Topic,
+    pub optional: bool,
+    /// False where there is no edge, as when the topic does not exist. The input then counts as absent.
+    pub linked: bool,
+}
+
+impl Wiring {
+    pub fn is_source(&self) -> bool {
+        self.subscriptions.is_empty()
+    }
+
+    /// The topics that the node has edges from.
+    pub fn inputs(&self) -> impl Iterator<Item = &Topic> {
+        self.subscriptions.iter().filter(|s| s.linked).map(|s| &s.topic)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub topic: Topic,
+    pub wiring: Wiring,
+    /// The log keeps values for each of these, linked or not, and no other may link.
+    pub subscribers: Vec<Topic>,
+    /// Whether no service of this name has ever run. Without it, an empty log means a lost one.
+    pub new: bool,
+    /// A source's value before its first publish.
+    pub initial: Option<Bytes>,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Whether a full log drops its oldest values. Otherwise it stops the node.
+    pub skip_on_overflow: bool,
+    /// The [cost](crate::Value::cost) that one input's queue may hold. It passes this by at most one value.
+    pub credit: i64,
+    /// Cuts that may wait for their result, or for an earlier cut's.
+    pub calls: usize,
+    /// The size of their inputs. One cut is always allowed.
+    pub call_bytes: usize,
+    /// How long a starting node waits for its subscribers to say where they stand.
+    pub barrier: Duration,
+    /// How long an input's link must be down before the agreed order goes on without it.
+    pub idle: Duration,
+    /// How long a change of subscriptions waits for a neighbour that does not answer.
+    pub rewiring: Duration,
+    /// The least time between two reports to an input of what is done.
+    pub done_interval: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            skip_on_overflow: false,
+            credit: 512 << 10,
+            calls: 256,
+            call_bytes: 4 << 20,
+            barrier: Duration::from_secs(5),
+            idle: Duration::from_secs(8),
+            rewiring: Duration::from_secs(5),
+            done_interval: Duration::from_millis(20),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What a topic holds.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{Clocks, Topic};
+
+/// A place in the agreed order: hybrid logical time in microseconds, then the node that took it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
+    pub time: u64,
+    pub origin: u64,
+}
+
+impl Stamp {
+    pub(crate) const MAX: Self = Self { time: u64::MAX, origin: u64::MAX };
+
+    /// The least stamp that is later than every stamp at `time`.
+    pub(crate) fn after(time: u64) -> Self {
+        Self { time: time.saturating_add(1), origin: 0 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// JSON text exactly as it was published or returned. The protocol never parses it.
+    Json(Bytes),
+    /// No value, because of the named topic.
+    Absent { origin: Topic },
+    /// The update of the named topic failed.
+    Error { origin: Topic, message: Arc<str> },
+}
+
+impl Content {
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Json(json) => json.len(),
+            Self::Absent { .. } => 0,
+            Self::Error { message, .. } => message.len(),
+        }
+    }
+}
+
+/// The W3C trace context of the span that produced a value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Trace {
+    pub trace_id: [u8; 16],
+    pub span_id: [u8; 8],
+    pub sampled: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Value {
+    pub clocks: Clocks,
+    pub stamp: Stamp,
+    pub content: Content,
+    /// All zeros for a value that no publish caused.
+    pub trace: Trace,
+}
+
+impl Value {
+    /// Whether a source made this value. Only such values must be synced: all others can be computed again.
+    pub fn is_published(&self) -> bool {
+        matches!(self.clocks.names().as_slice(), [name] if name.is_source())
+    }
+
+    /// What the value takes of a link's credit: about its size in memory.
+    pub fn cost(&self) -> i64 {
+        (size_of::<Self>() + size_of_val(self.clocks.counters()) + self.content.size()) as i64
+    }
+}
