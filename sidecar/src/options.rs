@@ -1,0 +1,71 @@
+//! The flags of `qprop sidecar`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+/// Runs beside one replica of a service. The operator and `qprop up` start it for you.
+#[derive(Clone, Debug, clap::Args)]
+#[group(skip)]
+#[command(group = clap::ArgGroup::new("election").required(true))]
+pub struct Options {
+    /// The service's assignment, as JSON. It is read again when it changes.
+    #[arg(long, value_name = "FILE")]
+    pub assignment: PathBuf,
+
+    /// Where the log and the newest assignment are kept.
+    #[arg(long, value_name = "DIR")]
+    pub state: PathBuf,
+
+    /// The name of this replica, which no other replica of the service has.
+    #[arg(long, value_name = "NAME")]
+    pub replica: String,
+
+    /// Where other sidecars reach the peer port.
+    #[arg(long, value_name = "HOST:PORT")]
+    pub advertise: String,
+
+    /// The address of the HTTP API.
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7700")]
+    pub api: SocketAddr,
+
+    /// The address for links, control and other replicas.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7701")]
+    pub peer: SocketAddr,
+
+    /// The address of /metrics, /healthz, /readyz and /drain.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7702")]
+    pub admin: SocketAddr,
+
+    /// The app's port on localhost. A source needs none.
+    #[arg(long, value_name = "PORT")]
+    pub app_port: Option<u16>,
+
+    /// Also serve the HTTP API here, to callers that have the bearer token.
+    #[arg(long, value_name = "ADDR", requires = "token_file")]
+    pub expose: Option<SocketAddr>,
+
+    /// The bearer token for --expose. It is read again when it changes.
+    #[arg(long, value_name = "FILE", requires = "expose")]
+    pub token_file: Option<PathBuf>,
+
+    /// Use mutual TLS on the peer port, with ca.crt, tls.crt and tls.key from here. They are read again when they
+    /// change.
+    #[arg(long, value_name = "DIR", requires = "namespace")]
+    pub tls: Option<PathBuf>,
+
+    /// The service's Kubernetes namespace.
+    #[arg(long, value_name = "NS")]
+    pub namespace: Option<String>,
+
+    /// Elect the active replica by a lock on this file.
+    #[arg(long, value_name = "PATH", group = "election")]
+    pub lease_file: Option<PathBuf>,
+
+    /// Elect the active replica by this Kubernetes Lease.
+    #[arg(long, value_name = "NAME", group = "election", requires_all = ["namespace", "kube_credentials"])]
+    pub lease: Option<String>,
+
+    /// The `token` and `ca.crt` with which to reach the Kubernetes API server.
+    #[arg(long, value_name = "DIR", requires = "lease")]
+    pub kube_credentials: Option<PathBuf>,
+}
