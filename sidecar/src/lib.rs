@@ -8,3 +8,8 @@ pub use options::Options;
 pub fn run(options: Options) -> anyhow::Result<()> {
     anyhow::bail!("the sidecar of {} is not built yet", options.replica)
 }
+
+pub mod log;
+pub mod metrics;
+pub mod replicas;
+pub mod trace;
