@@ -2,3 +2,7 @@
 
 pub mod control;
 pub mod graph;
+pub mod client;
+pub mod resource;
+pub mod scalar;
+pub mod validate;

@@ -1,0 +1,279 @@
+//! The `ReactiveService` resource. Its doc comments are what `kubectl explain` shows.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::CustomResource;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+
+use crate::control::Settings;
+use crate::scalar::{JsonText, Size};
+
+/// The type of the condition that says whether the running subscriptions are the declared ones.
+pub const WIRED: &str = "Wired";
+/// The type of the condition that says whether values can flow.
+pub const READY: &str = "Ready";
+
+/// What the service subscribes to, and the app that computes its value.
+#[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "qprop.dev",
+    version = "v1alpha1",
+    kind = "ReactiveService",
+    shortname = "rsvc",
+    namespaced,
+    status = "ReactiveServiceStatus",
+    derive = "PartialEq",
+    doc = "A service whose value follows the topics that it subscribes to, and never mixes a new value with a stale one. \
+           Its name is also the name of its topic and of its Deployment.",
+    scale(
+        spec_replicas_path = ".spec.replicas",
+        status_replicas_path = ".status.replicas",
+        label_selector_path = ".status.selector"
+    ),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Wired", type_ = "string", json_path = ".status.conditions[?(@.type==\"Wired\")].status"),
+    printcolumn(name = "Subscriptions", type_ = "string", json_path = ".status.subscriptions"),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".status.replicas"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Message", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].message")
+)]
+#[serde(rename_all = "camelCase", default)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "!has(self.subscriptions) || size(self.subscriptions) == 0 || has(self.template)",
+        "message": "a service with subscriptions needs a template, whose first container is its app",
+        "fieldPath": ".template",
+    },
+    {
+        "rule": "(has(self.subscriptions) && size(self.subscriptions) > 0) || !has(self.replicas) || self.replicas <= 1",
+        "message": "a source has at most one replica, because one log numbers its publishes",
+        "fieldPath": ".replicas",
+    },
+]))]
+pub struct ReactiveServiceSpec {
+    /// The topics whose values the app is called with. A service with none is a source, which takes publishes.
+    /// A change restarts no pod.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["topic"]))]
+    pub subscriptions: Vec<Subscription>,
+
+    /// How the sidecar calls the app.
+    #[serde(skip_serializing_if = "is_default")]
+    pub update: Update,
+
+    /// The number of pods. When unset, it is left to `kubectl scale deployment` or an autoscaler. A source has at
+    /// most one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0))]
+    pub replicas: Option<i32>,
+
+    /// A pod template, as in a Deployment. Its first container is the app. A source needs none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub template: Option<serde_json::Value>,
+
+    /// For a source: its value before the first publish, which may be any JSON. When unset, the topic is absent
+    /// until then.
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "JsonText::even_null")]
+    #[schemars(schema_with = "any_json")]
+    pub initial: Option<JsonText>,
+
+    /// The log that keeps values until every subscriber is done with them.
+    #[serde(skip_serializing_if = "is_default")]
+    pub buffer: Buffer,
+
+    /// For a source: keeps the log on a volume, so that no acknowledged publish is lost with the pod.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage: Option<Storage>,
+
+    /// Serves the HTTP API on port 80 of the Service NAME-topic. Callers need the bearer token in the Secret
+    /// NAME-token, under the key `token`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub expose: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Subscription {
+    /// The name of a ReactiveService in the same namespace.
+    #[schemars(length(max = 57), pattern("^[a-z]([-a-z0-9]*[a-z0-9])?$"))]
+    pub topic: String,
+
+    /// Whether the app is called without this input when it is absent or an error. Otherwise the service's own value
+    /// is then absent, or that error.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub optional: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Update {
+    /// The port that the app listens on. The app gets it as PORT.
+    #[schemars(with = "i32", range(min = 1, max = 65535))]
+    pub port: u16,
+
+    /// The path that calls are posted to.
+    #[schemars(pattern("^/[!-~]*$"))]
+    pub path: String,
+
+    /// How long one attempt may take, such as 30s or 500ms.
+    #[schemars(pattern("^([0-9]+(\\.[0-9]+)?(ns|us|ms|s|m|h))+$"))]
+    pub timeout: String,
+
+    /// The calls in flight for each replica. Results keep their order whatever it is.
+    #[schemars(with = "i32", range(min = 1, max = 10_000))]
+    pub concurrency: u32,
+
+    /// Above 1, each request is an array of up to this many calls. The sidecar never waits to fill one.
+    #[schemars(with = "i32", range(min = 1, max = 100_000))]
+    pub batch: u32,
+
+    /// A JSON pointer into `inputs`, such as /data/vehicle. Calls with one key go to one replica, one at a time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(pattern("^/"))]
+    pub key: Option<String>,
+
+    /// After this many failed attempts the result is an error. When unset, a call is tried for ever.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>", range(min = 1))]
+    pub attempts: Option<u32>,
+}
+
+impl Default for Update {
+    fn default() -> Self {
+        let Settings { path, concurrency, batch, key, attempts, .. } = Settings::default();
+        Self { port: 8080, path, timeout: "30s".into(), concurrency, batch, key, attempts }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Buffer {
+    /// The most that the log holds on disk.
+    pub size: Size,
+
+    /// What a full log does. Block pushes back on publishers. Skip drops the oldest values.
+    pub overflow: Overflow,
+
+    /// The largest value that may be published, or returned by the app.
+    pub max_value_size: Size,
+}
+
+impl Default for Buffer {
+    fn default() -> Self {
+        Self { size: Size("1Gi".into()), overflow: Overflow::Block, max_value_size: Size("1Mi".into()) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Overflow {
+    Block,
+    Skip,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Storage {
+    /// The size of the volume, such as 2Gi. It should be larger than buffer.size.
+    pub size: Size,
+
+    /// When unset, the cluster's default class.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub storage_class_name: Option<String>,
+}
+
+/// The service as it runs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ReactiveServiceStatus {
+    /// The generation of the spec that this status is about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+
+    /// The number of pods.
+    pub replicas: i32,
+
+    /// The label selector of the pods, for the scale subresource.
+    pub selector: String,
+
+    /// The topics that it is wired to now.
+    pub subscriptions: Vec<String>,
+
+    /// The services that are wired to its topic.
+    pub subscribers: Vec<String>,
+
+    /// The sources that its value stems from.
+    pub sources: Vec<String>,
+
+    /// Wired: the running subscriptions are the declared ones. Ready: values can flow through the service now.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(schema_with = "conditions")]
+    pub conditions: Vec<Condition>,
+}
+
+impl ReactiveServiceSpec {
+    pub fn is_source(&self) -> bool {
+        self.subscriptions.is_empty()
+    }
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// A pod template's full schema is more than `kubectl apply` can store, and a trimmed one prunes users' fields.
+fn any_object(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+fn any_json(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"nullable": true, "x-kubernetes-preserve-unknown-fields": true})
+}
+
+fn conditions(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({
+        "type": "array",
+        "x-kubernetes-list-type": "map",
+        "x-kubernetes-list-map-keys": ["type"],
+        "items": {
+            "type": "object",
+            "required": ["type", "status", "reason", "message", "lastTransitionTime"],
+            "properties": {
+                "type": {"type": "string", "description": "Wired or Ready."},
+                "status": {"type": "string", "enum": ["True", "False", "Unknown"], "description": "Whether it holds."},
+                "reason": {"type": "string", "description": "The cause in one word, for programs."},
+                "message": {"type": "string", "description": "The cause in a sentence, for people."},
+                "observedGeneration": {"type": "integer", "format": "int64", "description": "The generation judged."},
+                "lastTransitionTime": {"type": "string", "format": "date-time", "description": "When status changed."},
+            },
+        },
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use kube::CustomResourceExt;
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_schema_prunes_nothing_from_a_template_or_an_initial_value() {
+        let crd = serde_json::to_value(ReactiveService::crd()).unwrap();
+        let spec = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"];
+        for field in ["template", "initial"] {
+            assert_eq!(spec["properties"][field]["x-kubernetes-preserve-unknown-fields"], true, "{spec:#}");
+        }
+        assert_eq!(spec["properties"]["initial"]["nullable"], true);
+        assert_eq!(spec["properties"]["initial"].get("type"), None);
+        assert_eq!(spec.get("required"), None);
+        assert_eq!(spec["x-kubernetes-validations"].as_array().unwrap().len(), 2);
+    }
+
+    #[test]
+    fn an_initial_null_is_a_value() {
+        let spec: ReactiveServiceSpec = serde_json::from_value(json!({"initial": null})).unwrap();
+        assert_eq!(serde_json::to_value(&spec).unwrap(), json!({"initial": null}));
+        assert_eq!(spec.initial, Some(JsonText("null".into())));
+        assert_eq!(serde_json::from_value::<ReactiveServiceSpec>(json!({})).unwrap().initial, None);
+    }
+}
