@@ -1,8 +1,8 @@
 //! The `ReactiveService` type, its validation, and the plan that turns declared subscriptions into wired ones.
 
+pub mod client;
 pub mod control;
 pub mod graph;
-pub mod client;
 pub mod resource;
 pub mod scalar;
 pub mod validate;

@@ -93,8 +93,10 @@ impl ReactiveServiceSpec {
         match self.pod_template() {
             Err(invalid) => faults.0.push(invalid),
             Ok(None) if self.is_source() => {}
-            Ok(None) => faults
-                .add("spec.template", "a service with subscriptions needs a template, whose first container is its app"),
+            Ok(None) => faults.add(
+                "spec.template",
+                "a service with subscriptions needs a template, whose first container is its app",
+            ),
             Ok(Some(template)) => {
                 let containers = template.spec.map(|pod| pod.containers).unwrap_or_default();
                 if containers.is_empty() && !self.is_source() {

@@ -1,1 +1,44 @@
-fn main() {}
+//! The `qprop` binary: one module a command.
+
+mod logging;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Glitch-free reactive microservices.
+#[derive(Parser)]
+#[command(name = "qprop", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The format of log lines
+    #[arg(long, global = true, env = "QPROP_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    log_format: logging::Format,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run one replica's sidecar
+    #[command(hide = true)]
+    Sidecar(Box<qprop_sidecar::Options>),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::install(cli.log_format);
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds wherever Rust does")]
+    let provider = rustls::crypto::ring::default_provider();
+    provider.install_default().expect("nothing has chosen a provider yet");
+    run(cli).unwrap_or_else(|error| {
+        logging::fatal(&error);
+        ExitCode::FAILURE
+    })
+}
+
+fn run(cli: Cli) -> anyhow::Result<ExitCode> {
+    match cli.command {
+        Command::Sidecar(options) => qprop_sidecar::run(*options)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
