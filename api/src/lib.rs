@@ -3,6 +3,7 @@
 pub mod client;
 pub mod control;
 pub mod graph;
+pub mod lease;
 pub mod resource;
 pub mod scalar;
 pub mod validate;
