@@ -1,0 +1,52 @@
+//! The value of every topic in the tests.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// How many different keys a source's events have.
+pub const KEYS: u64 = 32;
+
+/// A value that tells where it came from.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Trace {
+    /// For each source behind the value, the number of its event.
+    pub events: BTreeMap<String, u64>,
+    /// For each service that it passed, the call that it passed through.
+    pub hops: BTreeMap<String, Hop>,
+    /// Each disagreement that a service on the way found among its inputs.
+    pub glitches: Vec<String>,
+    /// On a source's value: something for `update.key` to point at.
+    pub key: u64,
+    /// On a source's value: the CPU time that each subscriber spends on it.
+    pub cost_millis: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hop {
+    pub pod: String,
+    pub inputs: Vec<String>,
+}
+
+impl Trace {
+    pub fn event(source: &str, number: u64) -> Self {
+        Self { events: [(source.to_owned(), number)].into(), key: number % KEYS, ..Self::default() }
+    }
+
+    /// The update function of every derived service.
+    pub fn join(topic: &str, pod: &str, inputs: &BTreeMap<String, Self>) -> Self {
+        let mut result = Self::default();
+        for input in inputs.values() {
+            result.hops.extend(input.hops.clone());
+            result.glitches.extend(input.glitches.clone());
+            for (source, &number) in &input.events {
+                if let Some(other) = result.events.insert(source.clone(), number).filter(|&other| other != number) {
+                    result.glitches.push(format!("{topic} was given {source} {other} beside {source} {number}"));
+                }
+            }
+        }
+        result.hops.insert(topic.to_owned(), Hop { pod: pod.to_owned(), inputs: inputs.keys().cloned().collect() });
+        result
+    }
+}
