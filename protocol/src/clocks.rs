@@ -125,18 +125,38 @@ impl Clocks {
         other.behind(self) && !self.behind(other)
     }
 
-    /// Takes every name of `other`, and the greater counter where both carry one.
-    pub(crate) fn raise(&mut self, other: &Self) {
+    /// Takes every name of `other`, and the greater counter where both carry one. Says whether that changed anything.
+    pub(crate) fn raise(&mut self, other: &Self) -> bool {
+        let mut raised = false;
         for (name, counter) in other.iter() {
             match self.names.position(name.id) {
                 Some(at) if self.counters[at] >= counter => {}
-                Some(at) if self.names.0[at].source == name.source => self.counters[at] = counter,
+                Some(at) if self.names.0[at].source == name.source => {
+                    self.counters[at] = counter;
+                    raised = true;
+                }
                 _ => {
                     *self = self.iter().chain(other.iter()).map(|(name, counter)| (name.clone(), counter)).collect();
-                    return;
+                    return true;
                 }
             }
         }
+        raised
+    }
+
+    /// Whether exactly one counter has risen since `earlier`, by one.
+    pub(crate) fn is_one_tick_after(&self, earlier: &Self) -> bool {
+        let ticks = self.counters.iter().zip(&earlier.counters).map(|(now, then)| now.abs_diff(*then));
+        self.names.same(&earlier.names) && ticks.fold(0, u64::saturating_add) == 1
+    }
+
+    /// How many publishes lie between `earlier` and `self`. A leap hides how many were lost, and counts as two.
+    pub(crate) fn publishes_since(&self, earlier: &Self) -> u64 {
+        let publishes = self.iter().filter(|(name, _)| name.source).filter_map(|(name, now)| {
+            let at = earlier.names.position(name.id).filter(|&at| earlier.names.0[at].source)?;
+            Some(now.saturating_sub(earlier.counters[at]))
+        });
+        publishes.map(|count| if count < COUNTER_LEAP { count } else { 2 }).sum()
     }
 
     /// The same names, with the counters that `from` has for them.

@@ -5,11 +5,14 @@
 
 mod clocks;
 mod config;
+mod cut;
 mod effect;
+mod input;
 mod log;
 mod message;
 mod node;
 mod status;
+mod subscriber;
 mod value;
 
 pub use clocks::{COUNTER_LEAP, COUNTER_LIMIT, Clocks, Name, Names, Topic};

@@ -50,6 +50,16 @@ pub enum Wait {
     Room { subscriber: Topic },
 }
 
+impl Wait {
+    /// The input that is waited for, if it is one.
+    pub fn input(&self) -> Option<&Topic> {
+        match self {
+            Self::FirstValue { input } | Self::Value { input, .. } | Self::Promise { input } => Some(input),
+            Self::Barrier { .. } | Self::App | Self::Room { .. } => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct InputStatus {

@@ -14,8 +14,6 @@ pub struct Stamp {
 }
 
 impl Stamp {
-    pub(crate) const MAX: Self = Self { time: u64::MAX, origin: u64::MAX };
-
     /// The least stamp that is later than every stamp at `time`.
     pub(crate) fn after(time: u64) -> Self {
         Self { time: time.saturating_add(1), origin: 0 }
