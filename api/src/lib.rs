@@ -4,6 +4,9 @@ pub mod client;
 pub mod control;
 pub mod graph;
 pub mod lease;
+pub mod plan;
 pub mod resource;
 pub mod scalar;
 pub mod validate;
+
+mod edges;

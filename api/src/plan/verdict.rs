@@ -1,0 +1,104 @@
+//! Whether each service is wired and ready, and if not, why.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use qprop_protocol::Wiring;
+
+use super::draft::Draft;
+use super::target::Targets;
+use super::{Judgement, PATIENCE, Verdict};
+use crate::edges::Edges;
+
+impl Judgement {
+    fn yes(reason: &'static str, message: &str) -> Self {
+        Self { holds: true, reason, message: message.into() }
+    }
+
+    pub fn no(reason: &'static str, message: impl Into<String>) -> Self {
+        Self { holds: false, reason, message: message.into() }
+    }
+}
+
+pub(super) fn verdicts(draft: &Draft, targets: &Targets) -> BTreeMap<String, Verdict> {
+    let mut edges = Edges::default();
+    targets.keys().for_each(|name| edges.add_inputs(running(draft, name).inputs(), name));
+
+    let mut verdicts = BTreeMap::new();
+    // For each service that is not ready, the one at fault and its own reason.
+    let mut faults: BTreeMap<&str, (&str, Judgement)> = BTreeMap::new();
+    for name in edges.inputs_first(targets.keys()) {
+        let wiring = running(draft, name);
+        let mut required = wiring.subscriptions.iter().filter(|s| s.linked && !s.optional);
+        let upstream = required.find_map(|s| Some((&*s.topic, faults.get(&*s.topic)?.clone())));
+        let mut ready = ready_by_itself(draft, targets, name);
+        match upstream {
+            Some((input, (origin, fault))) if ready.holds || ready.reason == "Waiting" => {
+                let through = if input == origin { String::new() } else { format!(", which waits for `{origin}`") };
+                let mut message = format!("waits for `{input}`{through}: {}", fault.message);
+                if let Some(own) = app_trouble(draft, name) {
+                    message = format!("its app {own}, and it {message}");
+                }
+                ready = Judgement::no("InputNotReady", message);
+                faults.insert(name, (origin, fault));
+            }
+            _ if !ready.holds => drop(faults.insert(name, (name, ready.clone()))),
+            _ => {}
+        }
+        let sources: BTreeSet<&str> = draft.sources(name, &edges);
+        let verdict = Verdict {
+            wired: wired(draft, targets, name),
+            ready,
+            subscriptions: wiring.inputs().map(ToString::to_string).collect(),
+            subscribers: edges.subscribers(name).map(String::from).collect(),
+            sources: sources.into_iter().map(String::from).collect(),
+        };
+        verdicts.insert(name.clone(), verdict);
+    }
+    verdicts
+}
+
+fn running<'a>(draft: &'a Draft, name: &str) -> &'a Wiring {
+    draft.world.node(name).map_or(&draft.assignments[name].wiring, |node| &node.wiring)
+}
+
+fn app_trouble<'a>(draft: &Draft<'a>, name: &str) -> Option<&'a str> {
+    let replicas = &draft.world.active(name)?.active.as_ref()?.replicas;
+    let troubles: Option<Vec<_>> = replicas.iter().map(|replica| replica.trouble.as_ref()).collect();
+    Some(&troubles?.first()?.cause)
+}
+
+fn wired(draft: &Draft, targets: &Targets, name: &str) -> Judgement {
+    let (world, target, assignment) = (draft.world, &targets[name], &draft.assignments[name]);
+    if let Some((_, first)) = target.obstacles.first() {
+        let messages: Vec<&str> = target.obstacles.iter().map(|(_, obstacle)| obstacle.message.as_str()).collect();
+        return Judgement::no(first.reason, messages.join("; "));
+    }
+    let is_silent = world.node(name).is_none();
+    if !target.is_met_by(&assignment.wiring) {
+        let awaited = if is_silent { "its sidecar, or for an earlier change" } else { "an earlier change" };
+        Judgement::no("Rewiring", format!("its change of subscriptions waits for {awaited}"))
+    } else if draft.is_confirmed(name) || (is_silent && world.is_stopped(name)) {
+        Judgement::yes("Wired", "the running subscriptions are the declared ones")
+    } else if is_silent && assignment.new {
+        Judgement::no("Starting", "waits for its sidecar to start")
+    } else if is_silent && world.age(assignment) >= PATIENCE {
+        Judgement::yes("Wired", "the running subscriptions are the declared ones")
+    } else {
+        Judgement::no("Rewiring", "its change of subscriptions has yet to take effect")
+    }
+}
+
+fn ready_by_itself(draft: &Draft, targets: &Targets, name: &str) -> Judgement {
+    if let Some(unlinked) = running(draft, name).subscriptions.iter().find(|s| !s.linked && !s.optional) {
+        return match targets[name].obstacles.iter().find(|(topic, _)| **topic == *unlinked.topic) {
+            Some((_, obstacle)) => obstacle.clone(),
+            None => Judgement::no("Rewiring", format!("waits to be wired to `{}`", unlinked.topic)),
+        };
+    }
+    match draft.world.active(name) {
+        _ if draft.world.is_stopped(name) => Judgement::no("ScaledToZero", "it is scaled to zero replicas"),
+        None => Judgement::no("NoActiveReplica", "no sidecar of it is active"),
+        Some(report) if report.ready => Judgement::yes("Ready", "values can flow"),
+        Some(report) => Judgement::no("Waiting", &report.message),
+    }
+}
