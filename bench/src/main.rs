@@ -1,1 +1,50 @@
-fn main() {}
+//! Measures qprop beside its alternatives. `docs/performance.md` has the method and the figures.
+
+mod app;
+mod check;
+mod event;
+mod graph;
+mod http;
+mod large;
+mod load;
+mod report;
+mod results;
+mod run;
+mod scenario;
+mod system;
+mod trial;
+mod usage;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Parser;
+
+/// Measures qprop beside its alternatives.
+#[derive(Parser)]
+enum Command {
+    /// Runs scenarios, prints their tables and stores their results.
+    Run(run::Options),
+    /// Fills a page's tables and plots from stored results.
+    Report {
+        #[arg(long, default_value = "bench/results", value_name = "DIR")]
+        results: PathBuf,
+        #[arg(long, default_value = "docs/performance.md", value_name = "FILE")]
+        page: PathBuf,
+    },
+    #[command(hide = true)]
+    App(app::Options),
+    #[command(hide = true)]
+    Adapter { plan: String },
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    match Command::parse() {
+        Command::Run(options) => run::run(options).await,
+        Command::Report { results, page } => report::write(&results, &page),
+        // As tasks, since each wake-up of the main future costs a system call.
+        Command::App(options) => tokio::spawn(app::serve(options)).await?,
+        Command::Adapter { plan } => tokio::spawn(system::adapter::run(serde_json::from_str(&plan)?)).await?,
+    }
+}

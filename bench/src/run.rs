@@ -1,0 +1,105 @@
+//! The `run` command.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{ValueEnum, value_parser};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::large::Large;
+use crate::report;
+use crate::results::Results;
+use crate::scenario::{Run, Scenario};
+use crate::system::Programs;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// With none, all.
+    scenarios: Vec<Scenario>,
+    /// One short and small repeat, which proves only that everything works.
+    #[arg(long, conflicts_with_all = ["repeats", "seconds"])]
+    quick: bool,
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
+    repeats: u32,
+    /// The length of one measurement.
+    #[arg(long, default_value_t = 2, value_parser = value_parser!(u64).range(1..=3600))]
+    seconds: u64,
+    /// The large graph, in place of a generated one: JSON with `subscriptions` (each service's topics) and
+    /// `additions` (each a `service` and a `topic`).
+    #[arg(long, value_name = "FILE")]
+    graph: Option<PathBuf>,
+    /// Stores each scenario's results here, as JSON.
+    #[arg(long, value_name = "DIR")]
+    results: Option<PathBuf>,
+    #[command(flatten)]
+    programs: Programs,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    // Dropping a scenario ends its processes.
+    tokio::select! {
+        outcome = run_all(&options) => outcome,
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+    }
+}
+
+async fn run_all(options: &Options) -> Result<()> {
+    let large = match &options.graph {
+        Some(path) => Large::read(path)?,
+        None if options.quick => Large::generate(&[3, 3, 3, 1], 3, 3),
+        None => Large::of_paper_shape(),
+    };
+    if let Some(folder) = &options.results {
+        fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+    }
+    let (programs, quick) = (&options.programs, options.quick);
+    let time = if quick { Duration::from_millis(200) } else { Duration::from_secs(options.seconds) };
+    let scenarios = if options.scenarios.is_empty() { Scenario::value_variants() } else { &options.scenarios };
+    let mut failed = Vec::new();
+    for &scenario in scenarios {
+        let (name, start) = (scenario.name(), Instant::now());
+        println!("## {name}\n");
+        let mut run = Run { programs, large: &large, time, quick, results: Results::new(machine(programs)) };
+        let repeats = if quick || !scenario.is_repeated() { 1 } else { options.repeats };
+        let repeat_all = async {
+            for _ in 0..repeats {
+                scenario.run_once(&mut run).await?;
+            }
+            anyhow::Ok(())
+        };
+        if let Err(error) = repeat_all.await {
+            eprintln!("{name} failed: {error:#}\n");
+            failed.push(name);
+            continue;
+        }
+        for (title, table) in &run.results.tables {
+            println!("{title}\n{}", report::table::markdown(table).replace("<sub>", "(").replace("</sub>", ")"));
+        }
+        println!("{} It took {} s.\n", report::summary(&run.results.checked), start.elapsed().as_secs());
+        if let Some(folder) = &options.results {
+            run.results.save(folder, &name)?;
+        }
+    }
+    ensure!(failed.is_empty(), "these scenarios failed: {}", failed.join(", "));
+    Ok(())
+}
+
+fn machine(programs: &Programs) -> String {
+    let read = |path| fs::read_to_string(path).unwrap_or_default();
+    let field = |path, name| {
+        let value = read(path).lines().find_map(|line| Some(line.strip_prefix(name)?.split_once(':')?.1.to_owned()));
+        value.unwrap_or_default().trim().to_owned()
+    };
+    let cores = std::thread::available_parallelism().map_or(0, usize::from);
+    let processor = field("/proc/cpuinfo", "model name");
+    let memory = field("/proc/meminfo", "MemTotal").trim_end_matches(" kB").parse().unwrap_or(0.0) / f64::from(1 << 20);
+    let kernel = read("/proc/sys/kernel/osrelease").split(['.', '-']).take(2).collect::<Vec<_>>().join(".");
+    let nats = Command::new(&programs.nats_server).arg("--version").output().map(|output| output.stdout);
+    let nats = String::from_utf8_lossy(&nats.unwrap_or_default()).trim().replace(':', "");
+    format!("{cores} cores of {processor}, {memory:.0} GiB, Linux {kernel}, {nats}.")
+}

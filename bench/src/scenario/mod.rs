@@ -1,0 +1,120 @@
+//! The scenarios. Each function here is one repeat, so that the systems take turns and share the machine's moods.
+
+mod compare;
+mod faults;
+mod paper;
+mod scale;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::large::Large;
+use crate::results::Results;
+use crate::system::{Programs, Setup, System};
+use crate::trial::Trial;
+
+/// Headings that several tables share, or that the report looks for.
+pub mod heading {
+    pub const SYSTEM: &str = "System";
+    pub const LOAD: &str = "Load, events/s";
+    pub const RATE: &str = "Events/s";
+    pub const P50: &str = "p50, ms";
+    pub const P99: &str = "p99, ms";
+    pub const CPU: &str = "CPU, µs/event";
+    pub const CARRIER_CPU: &str = "Carriers' CPU, µs/event";
+    pub const MEMORY: &str = "Largest carrier, MB";
+    pub const AGAINST_DIRECT: &str = "Against direct";
+    pub const AGAINST_JETSTREAM: &str = "Against JetStream";
+    pub const AGAINST_ONE: &str = "Against one replica";
+    pub const ADDITIONS_COST: &str = "Cost of the additions, %";
+    pub const PAUSE: &str = "Longest pause, ms";
+    pub const COST_PER_WORK: &str = "Growth of cost over growth of work";
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Scenario {
+    /// The highest sustained rate of each system on the fleet.
+    Rate,
+    /// The latency that one more service adds.
+    Hop,
+    /// The glitches of a join on latest values.
+    Glitches,
+    /// The fleet from its production loads up to saturation.
+    Fleet,
+    /// The large graph under load, and its additions.
+    Large,
+    /// The double diamond, with 1,000 publishes a second at each source.
+    Diamond,
+    /// CPU and traffic with no load.
+    Idle,
+    /// Random sidecars and apps are killed under load, then all at once.
+    Kills,
+    /// A backlog builds up behind a stopped service, and drains.
+    Backlog,
+    /// Eight replicas of a slow app against one.
+    Replicas,
+    /// Ten times the inputs, subscribers, depth, sources and value size.
+    Growth,
+}
+
+impl Scenario {
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
+    /// A scenario that repeats within itself runs once.
+    pub fn is_repeated(self) -> bool {
+        self != Self::Kills
+    }
+
+    pub async fn run_once(self, run: &mut Run<'_>) -> Result<()> {
+        match self {
+            Self::Rate => compare::rate(run).await,
+            Self::Hop => compare::hop(run).await,
+            Self::Glitches => compare::glitches(run).await,
+            Self::Fleet => paper::fleet(run).await,
+            Self::Large => paper::large(run).await,
+            Self::Diamond => paper::diamond(run).await,
+            Self::Idle => scale::idle(run).await,
+            Self::Kills => faults::kills(run).await,
+            Self::Backlog => faults::backlog(run).await,
+            Self::Replicas => scale::replicas(run).await,
+            Self::Growth => scale::growth(run).await,
+        }
+    }
+}
+
+pub struct Run<'a> {
+    pub programs: &'a Programs,
+    pub large: &'a Large,
+    /// Of one measurement.
+    pub time: Duration,
+    /// Small sizes, which prove only that everything works.
+    pub quick: bool,
+    pub results: Results,
+}
+
+impl Run<'_> {
+    fn size<T>(&self, full: T, quick: T) -> T {
+        if self.quick { quick } else { full }
+    }
+
+    async fn start(&self, setup: &Setup) -> Result<Trial> {
+        Trial::start(self.programs, setup).await.map_err(|error| error.context(setup.system.name()))
+    }
+
+    /// Fails unless the trial was free of glitches and had an update for every event.
+    fn finish(&mut self, trial: Trial, setup: &Setup) -> Result<()> {
+        let in_order =
+            setup.calls.concurrency == 1 && !matches!(setup.system, System::QpropSingles | System::QpropRetrying);
+        let verdict = trial.finish(|verdict| verdict.ensure_clean(in_order));
+        self.results.checked += verdict.map_err(|error| error.context(setup.system.name()))?;
+        Ok(())
+    }
+}
+
+fn largest(values: &[f64]) -> f64 {
+    values.iter().copied().fold(0.0, f64::max)
+}

@@ -1,0 +1,162 @@
+//! The systems that are compared. Each runs the same apps, and takes events through the same inlets.
+
+pub mod adapter;
+mod caller;
+mod direct;
+mod jetstream;
+mod nats;
+mod publisher;
+pub mod qprop;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+use tokio::task::JoinSet;
+
+use crate::graph::Graph;
+use crate::load::Inlet;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum System {
+    Direct,
+    SidUp,
+    JetStream,
+    JetStreamLatest,
+    Qprop,
+    QpropTls,
+    /// Many publishers that each send one event a request, all to the first source.
+    QpropSingles,
+    /// Publishers that repeat a request with an `Idempotency-Key` until it is answered.
+    QpropRetrying,
+}
+
+impl System {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Direct => "direct",
+            Self::SidUp => "SID-UP",
+            Self::JetStream => "JetStream",
+            Self::JetStreamLatest => "JetStream, latest values",
+            Self::Qprop | Self::QpropRetrying => "qprop",
+            Self::QpropTls => "qprop, TLS",
+            Self::QpropSingles => "qprop, single publishes",
+        }
+    }
+}
+
+/// How each app is called: `update.concurrency` and `update.batch`, and the same for the baselines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Calls {
+    pub concurrency: usize,
+    pub batch: usize,
+}
+
+impl Calls {
+    pub const SINGLE: Self = Self { concurrency: 1, batch: 1 };
+    pub const CONCURRENT: Self = Self { concurrency: 16, batch: 1 };
+    pub const BATCHED: Self = Self { concurrency: 1, batch: 256 };
+}
+
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub system: System,
+    pub graph: Graph,
+    pub calls: Calls,
+    /// Of every value, in bytes.
+    pub size: usize,
+}
+
+impl Setup {
+    pub fn new(system: System, graph: Graph) -> Self {
+        Self { system, graph, calls: Calls::SINGLE, size: 200 }
+    }
+
+    /// Where a sink's app records its updates.
+    pub fn record_path(&self, folder: &Path, sink: usize) -> PathBuf {
+        folder.join(format!("sink-{sink}"))
+    }
+
+    /// The arguments that make this program the app of a service.
+    fn app_arguments(&self, folder: &Path, place: usize) -> Vec<String> {
+        let delay = self.graph.services[place].delay_millis;
+        let mut arguments = vec!["app".into(), format!("--size={}", self.size), format!("--delay-millis={delay}")];
+        if self.graph.sinks().contains(&place) {
+            arguments.push(format!("--record={}", self.record_path(folder, place).display()));
+        }
+        arguments
+    }
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Programs {
+    /// The qprop program to measure.
+    #[arg(long, default_value = "qprop", value_name = "PROGRAM")]
+    pub qprop: PathBuf,
+    /// The NATS server of the JetStream baseline.
+    #[arg(long, default_value = "nats-server", value_name = "PROGRAM")]
+    pub nats_server: PathBuf,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Pids {
+    pub apps: Vec<u32>,
+    /// What carries values between the apps: sidecars, or a broker and its adapters.
+    pub carriers: Vec<u32>,
+    /// This program, and `qprop up`.
+    pub others: Vec<u32>,
+}
+
+/// A running system. Dropping it ends its processes.
+#[derive(Default)]
+pub struct Deployment {
+    /// The parts that run in this process. One ends only by failing.
+    pub tasks: JoinSet<Result<()>>,
+    pub inlets: Vec<Inlet>,
+    pub up: Option<qprop::Up>,
+    pids: Pids,
+    children: Vec<Child>,
+}
+
+impl Deployment {
+    pub async fn start(programs: &Programs, setup: &Setup, folder: &Path) -> Result<Self> {
+        let mut deployment = Self::default();
+        match setup.system {
+            System::Direct | System::SidUp => direct::deploy(&mut deployment, setup, folder).await?,
+            System::JetStream | System::JetStreamLatest => {
+                jetstream::deploy(&mut deployment, programs, setup, folder).await?
+            }
+            System::Qprop | System::QpropTls | System::QpropSingles | System::QpropRetrying => {
+                let up = qprop::Up::start(programs, setup, folder).await?;
+                publisher::attach(&mut deployment, &up, setup).await?;
+                deployment.up = Some(up);
+            }
+        }
+        Ok(deployment)
+    }
+
+    /// Starts this program in another role, and waits for the line that it prints when it is ready.
+    async fn start_self(&mut self, arguments: &[String]) -> Result<(u32, String)> {
+        let mut command = Command::new(std::env::current_exe()?);
+        let mut child = command.args(arguments).env("PORT", "0").stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+        let line = BufReader::new(child.stdout.take().context("no output")?).lines().next_line().await?;
+        let started = child.id().zip(line).with_context(|| format!("the {} ended at its start", arguments[0]));
+        self.children.push(child);
+        started
+    }
+
+    async fn start_app(&mut self, setup: &Setup, folder: &Path, place: usize) -> Result<SocketAddr> {
+        let (pid, address) = self.start_self(&setup.app_arguments(folder, place)).await?;
+        self.pids.apps.push(pid);
+        Ok(address.parse()?)
+    }
+
+    /// The processes of a baseline. Those of qprop change, so [`qprop::Up::pids`] asks for them.
+    pub fn pids(&self) -> Pids {
+        self.pids.clone()
+    }
+}

@@ -1,0 +1,63 @@
+//! What processes use, as Linux reports it.
+
+use std::collections::{HashMap, HashSet};
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+/// The nanoseconds that each thread of some processes has spent on a CPU.
+pub struct CpuTimes(HashMap<u32, u64>);
+
+impl CpuTimes {
+    pub fn of(pids: &[u32]) -> Self {
+        let threads = pids.iter().filter_map(|pid| fs::read_dir(format!("/proc/{pid}/task")).ok()).flatten().flatten();
+        let time = |thread: fs::DirEntry| {
+            let stats = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            Some((thread.file_name().to_str()?.parse().ok()?, stats.split(' ').next()?.parse().ok()?))
+        };
+        Self(threads.filter_map(time).collect())
+    }
+
+    pub fn micros_since(&self, earlier: &Self) -> f64 {
+        let spent = self.0.iter().map(|(thread, time)| time.saturating_sub(*earlier.0.get(thread).unwrap_or(&0)));
+        spent.sum::<u64>() as f64 / 1e3
+    }
+}
+
+/// The most that the process has ever had resident, in MB, the pages of its program included.
+pub fn peak_memory(pid: u32) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).with_context(|| format!("process {pid} is gone"))?;
+    let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    Ok(field.with_context(|| format!("process {pid} has ended"))?.trim().parse::<f64>()? * 1024.0 / 1e6)
+}
+
+/// The bytes sent so far on the open TCP connections that have one of these processes at each end.
+pub fn bytes_between(pids: &[u32]) -> Result<u64> {
+    let output = Command::new("ss").args(["-tinpOH", "state", "established"]).output();
+    let output = output.context("cannot run ss, which is part of iproute2")?;
+    ensure!(output.status.success(), "ss failed: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(sent_between(&String::from_utf8_lossy(&output.stdout), pids))
+}
+
+fn sent_between(sockets: &str, pids: &[u32]) -> u64 {
+    let owned = sockets.lines().filter(|line| pids.iter().any(|pid| line.contains(&format!("pid={pid},"))));
+    let owned: Vec<Vec<_>> = owned.map(|line| line.split_whitespace().skip(2).collect()).collect();
+    let ends: HashSet<_> = owned.iter().map(|fields| (fields[0], fields[1])).collect();
+    let between = owned.iter().filter(|fields| ends.contains(&(fields[1], fields[0])));
+    between.flatten().filter_map(|field| field.strip_prefix("bytes_sent:")?.parse::<u64>().ok()).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_connections_with_both_ends_among_the_processes_count() {
+        let sockets = r#"0 0 127.0.0.1:1 127.0.0.1:2 users:(("qprop",pid=10,fd=9)) cubic bytes_sent:100 segs_out:3
+                         0 0 127.0.0.1:2 127.0.0.1:1 users:(("qprop",pid=11,fd=9)) cubic bytes_sent:20
+                         0 0 127.0.0.1:1 127.0.0.1:3 users:(("qprop",pid=10,fd=8)) cubic bytes_sent:4000
+                         0 0 127.0.0.1:3 127.0.0.1:1 users:(("other",pid=110,fd=8)) cubic bytes_sent:4000"#;
+        assert_eq!(sent_between(sockets, &[10, 11]), 120);
+    }
+}
