@@ -4,6 +4,7 @@ pub mod client;
 pub mod control;
 pub mod graph;
 pub mod lease;
+pub mod manifest;
 pub mod plan;
 pub mod resource;
 pub mod scalar;

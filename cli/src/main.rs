@@ -1,5 +1,6 @@
 //! The `qprop` binary: one module a command.
 
+mod check;
 mod logging;
 
 use std::process::ExitCode;
@@ -19,6 +20,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Validate manifests
+    Check(check::Options),
     /// Run one replica's sidecar
     #[command(hide = true)]
     Sidecar(Box<qprop_sidecar::Options>),
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli.command {
+        Command::Check(options) => return Ok(check::run(options)),
         Command::Sidecar(options) => qprop_sidecar::run(*options)?,
     }
     Ok(ExitCode::SUCCESS)
