@@ -4,6 +4,7 @@ mod app;
 mod check;
 mod event;
 mod graph;
+mod hold;
 mod http;
 mod large;
 mod load;
@@ -17,14 +18,17 @@ mod usage;
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
 
 /// Measures qprop beside its alternatives.
 #[derive(Parser)]
 enum Command {
     /// Runs scenarios, prints their tables and stores their results.
     Run(run::Options),
+    /// Holds one system under load, for a profiler.
+    Hold(hold::Options),
     /// Fills a page's tables and plots from stored results.
     Report {
         #[arg(long, default_value = "bench/results", value_name = "DIR")]
@@ -41,10 +45,21 @@ enum Command {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     match Command::parse() {
-        Command::Run(options) => run::run(options).await,
+        Command::Run(options) => until_signal(run::run(options)).await,
+        Command::Hold(options) => until_signal(hold::hold(options)).await,
         Command::Report { results, page } => report::write(&results, &page),
         // As tasks, since each wake-up of the main future costs a system call.
         Command::App(options) => tokio::spawn(app::serve(options)).await?,
         Command::Adapter { plan } => tokio::spawn(system::adapter::run(serde_json::from_str(&plan)?)).await?,
+    }
+}
+
+/// Dropping the work ends its processes.
+async fn until_signal(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::select! {
+        outcome = work => outcome,
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
     }
 }

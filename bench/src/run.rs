@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{ValueEnum, value_parser};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::large::Large;
 use crate::report;
@@ -39,16 +38,6 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    // Dropping a scenario ends its processes.
-    tokio::select! {
-        outcome = run_all(&options) => outcome,
-        _ = interrupt.recv() => bail!("interrupted"),
-        _ = terminate.recv() => bail!("terminated"),
-    }
-}
-
-async fn run_all(options: &Options) -> Result<()> {
     let large = match &options.graph {
         Some(path) => Large::read(path)?,
         None if options.quick => Large::generate(&[3, 3, 3, 1], 3, 3),

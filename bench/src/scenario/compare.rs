@@ -21,9 +21,6 @@ pub async fn rate(run: &mut Run<'_>) -> Result<()> {
         for &system in systems {
             let mut setup = Setup { calls, ..Setup::new(system, Graph::fleet()) };
             setup.graph.services.iter_mut().for_each(|service| service.delay_millis = delay_millis);
-            if system == QpropSingles {
-                setup.graph.turns = vec![0];
-            }
             let trial = run.start(&setup).await?;
             let found = trial.measure_for(Pace::Saturated, run.time).await?;
             let memories = trial.peak_memories().await?;

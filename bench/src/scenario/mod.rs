@@ -12,7 +12,7 @@ use clap::ValueEnum;
 
 use crate::large::Large;
 use crate::results::Results;
-use crate::system::{Programs, Setup, System};
+use crate::system::{Programs, Setup};
 use crate::trial::Trial;
 
 /// Headings that several tables share, or that the report looks for.
@@ -107,9 +107,7 @@ impl Run<'_> {
 
     /// Fails unless the trial was free of glitches and had an update for every event.
     fn finish(&mut self, trial: Trial, setup: &Setup) -> Result<()> {
-        let in_order =
-            setup.calls.concurrency == 1 && !matches!(setup.system, System::QpropSingles | System::QpropRetrying);
-        let verdict = trial.finish(|verdict| verdict.ensure_clean(in_order));
+        let verdict = trial.finish(|verdict| verdict.ensure_clean(setup.is_in_order()));
         self.results.checked += verdict.map_err(|error| error.context(setup.system.name()))?;
         Ok(())
     }

@@ -21,7 +21,7 @@ use tokio::task::JoinSet;
 use crate::graph::Graph;
 use crate::load::Inlet;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum System {
     Direct,
     SidUp,
@@ -72,8 +72,17 @@ pub struct Setup {
 }
 
 impl Setup {
-    pub fn new(system: System, graph: Graph) -> Self {
+    pub fn new(system: System, mut graph: Graph) -> Self {
+        // Such publishes overtake each other, and only with one source can the checker still tell a merged event.
+        if system == System::QpropSingles {
+            graph.turns = vec![0];
+        }
         Self { system, graph, calls: Calls::SINGLE, size: 200 }
+    }
+
+    /// Whether a sink's app sees the events in the order of their counts.
+    pub fn is_in_order(&self) -> bool {
+        self.calls.concurrency == 1 && !matches!(self.system, System::QpropSingles | System::QpropRetrying)
     }
 
     /// Where a sink's app records its updates.
