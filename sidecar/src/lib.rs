@@ -1,13 +1,25 @@
 //! The I/O of a node: links, log, app calls, replicas, HTTP API and metrics.
+//!
+//! `startup` opens the ports, `supervisor` follows the election, and in the active replica `engine` runs the node.
 
+mod admin;
+pub mod api;
+mod assignment;
+mod drain;
+mod election;
+mod engine;
+mod link;
 mod options;
+mod peer;
+mod server;
+mod sidecar;
+mod startup;
+mod supervisor;
+mod tls;
+pub mod wire;
 
 pub use options::Options;
-
-/// Runs a sidecar until it is told to stop.
-pub fn run(options: Options) -> anyhow::Result<()> {
-    anyhow::bail!("the sidecar of {} is not built yet", options.replica)
-}
+pub use startup::run;
 
 pub mod log;
 pub mod metrics;

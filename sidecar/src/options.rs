@@ -1,7 +1,8 @@
 //! The flags of `qprop sidecar`.
 
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 /// Runs beside one replica of a service. The operator and `qprop up` start it for you.
 #[derive(Clone, Debug, clap::Args)]
@@ -21,7 +22,7 @@ pub struct Options {
     pub replica: String,
 
     /// Where other sidecars reach the peer port.
-    #[arg(long, value_name = "HOST:PORT")]
+    #[arg(long, value_name = "HOST:PORT", value_parser = host_and_port)]
     pub advertise: String,
 
     /// The address of the HTTP API.
@@ -44,7 +45,7 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", requires = "token_file")]
     pub expose: Option<SocketAddr>,
 
-    /// The bearer token for --expose. It is read again when it changes.
+    /// The bearer token for --expose. It is read again when it changes. While it is missing, all callers are refused.
     #[arg(long, value_name = "FILE", requires = "expose")]
     pub token_file: Option<PathBuf>,
 
@@ -68,4 +69,29 @@ pub struct Options {
     /// The `token` and `ca.crt` with which to reach the Kubernetes API server.
     #[arg(long, value_name = "DIR", requires = "lease")]
     pub kube_credentials: Option<PathBuf>,
+
+    /// Take only /drain?key=KEY.
+    #[arg(long, value_name = "KEY", env = "QPROP_DRAIN_KEY", hide_env_values = true)]
+    pub drain_key: Option<String>,
+
+    /// How long a stopping source waits for its subscribers to finish with its values [default: 20s with --lease,
+    /// else 1s]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub drain_timeout: Option<Duration>,
+}
+
+impl Options {
+    /// In a cluster, the log may go with the pod. Elsewhere it is there for the next run.
+    pub(crate) fn drain_timeout(&self) -> Duration {
+        self.drain_timeout.unwrap_or(Duration::from_secs(if self.lease.is_some() { 20 } else { 1 }))
+    }
+}
+
+/// Adds the brackets that an IPv6 address lacks when a pod's spec gives `$(POD_IP):7701`.
+fn host_and_port(text: &str) -> Result<String, &'static str> {
+    match text.rsplit_once(':').filter(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok()) {
+        Some((host, port)) if host.parse::<Ipv6Addr>().is_ok() => Ok(format!("[{host}]:{port}")),
+        Some(_) => Ok(text.into()),
+        None => Err("give a host and a port, as in 10.0.0.7:7701"),
+    }
 }

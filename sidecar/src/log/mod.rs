@@ -8,6 +8,8 @@ use qprop_protocol::{Log, Value};
 
 #[derive(Debug, thiserror::Error)]
 pub enum LogError {
+    #[error("locked")]
+    Locked { dir: std::path::PathBuf },
     #[error("the disk is full")]
     NoSpace { path: std::path::PathBuf, source: std::io::Error },
 }

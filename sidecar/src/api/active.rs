@@ -1,0 +1,209 @@
+//! Has a request answered by the active sidecar, whichever replica it came to.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::Response;
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full};
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::{Connected, Connection};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::time::{Instant, sleep};
+
+use super::{Api, Refusal};
+use crate::engine::Handle;
+use crate::link::handshake::{self, Stream};
+use crate::sidecar::{Role, Sidecar};
+
+/// How long a request waits for a replica to become active, or for the topic's first state.
+pub const HOLD: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_millis(50);
+
+/// Marks a request from another replica, with the milliseconds that it may still wait. It is not forwarded again.
+const FORWARDED: &str = "qprop-forwarded";
+const KEPT_HEADERS: [&str; 3] = ["content-type", "idempotency-key", "traceparent"];
+
+/// When a request that may wait for `patience` must be answered.
+pub fn deadline(request: &Parts, patience: Duration) -> Instant {
+    let left = handshake::text(&request.headers, FORWARDED).and_then(|millis| millis.parse().ok());
+    Instant::now() + left.map_or(patience, |millis| patience.min(Duration::from_millis(millis)))
+}
+
+/// A publish that was cut off.
+pub fn outcome_unknown() -> Refusal {
+    let message = "the active replica went away before it answered, so the publish may or may not have been taken: \
+                   send it again, with the same Idempotency-Key if it had one";
+    Refusal::new(StatusCode::BAD_GATEWAY, message)
+}
+
+impl Api {
+    /// `answer` gives `None` if the engine's term ends first and nothing has changed. The request then goes to the next
+    /// active sidecar, until `deadline`.
+    pub(super) async fn at_active<F>(
+        &self,
+        request: &Parts,
+        body: Bytes,
+        deadline: Instant,
+        answer: impl Fn(Handle) -> F,
+    ) -> Result<Response, Refusal>
+    where
+        F: Future<Output = Option<Result<Response, Refusal>>>,
+    {
+        let forwarded = request.headers.contains_key(FORWARDED);
+        loop {
+            let reason = match self.sidecar.role() {
+                Role::Active(engine) if !engine.has_ended() => match answer(engine).await {
+                    Some(answer) => return answer,
+                    None => "the active replica is stopping".into(),
+                },
+                Role::Active(_) => "the active replica is stopping".into(),
+                Role::Worker { .. } if forwarded => String::new(),
+                Role::Worker { address, .. } => {
+                    match self.forwarder.forward(&address, request, &body, deadline).await {
+                        Ok(response) => return Ok(response),
+                        Err(Lost::Unanswered) if request.method == Method::POST => return Err(outcome_unknown()),
+                        Err(_) => format!("the active replica at {address} does not answer"),
+                    }
+                }
+                Role::Waiting(reason) => reason,
+            };
+            if forwarded {
+                return Err(Refusal::new(StatusCode::MISDIRECTED_REQUEST, "this replica is not the active one"));
+            }
+            if Instant::now() >= deadline {
+                return Err(Refusal::unavailable(format!("{} is not available yet: {reason}", self.sidecar.topic)));
+            }
+            let mut role = self.sidecar.role.subscribe();
+            tokio::select! {
+                _ = role.changed() => {}
+                () = sleep(RETRY) => {}
+            }
+        }
+    }
+}
+
+enum Lost {
+    Undelivered,
+    Unanswered,
+}
+
+pub(super) struct Forwarder {
+    sidecar: Arc<Sidecar>,
+    client: Client<Connector, Full<Bytes>>,
+}
+
+impl Forwarder {
+    pub fn new(sidecar: Arc<Sidecar>) -> Self {
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(Duration::from_secs(30))
+            .pool_max_idle_per_host(16)
+            .build(Connector(sidecar.clone()));
+        Self { sidecar, client }
+    }
+
+    async fn forward(
+        &self,
+        address: &str,
+        original: &Parts,
+        body: &Bytes,
+        deadline: Instant,
+    ) -> Result<Response, Lost> {
+        let path = original.uri.path_and_query().map_or("/", |path| path.as_str());
+        let left = deadline.saturating_duration_since(Instant::now()).as_millis() as u64;
+        let mut request = Request::builder().method(&original.method).uri(format!("http://{address}{path}"));
+        for (name, value) in original.headers.iter().filter(|(name, _)| KEPT_HEADERS.contains(&name.as_str())) {
+            request = request.header(name, value);
+        }
+        let request = request.header(FORWARDED, left).body(Full::new(body.clone())).map_err(|_| Lost::Undelivered)?;
+
+        let mut replaced = Box::pin(self.replaced(address.into()));
+        let response = tokio::select! {
+            biased;
+            response = self.client.request(request) => response,
+            () = &mut replaced => return Err(Lost::Unanswered),
+            () = tokio::time::sleep_until(deadline + 2 * HOLD) => return Err(Lost::Unanswered),
+        };
+        let mut response =
+            response.map_err(|error| if error.is_connect() { Lost::Undelivered } else { Lost::Unanswered })?;
+        if response.status() == StatusCode::MISDIRECTED_REQUEST {
+            return Err(Lost::Undelivered);
+        }
+        response.headers_mut().remove(header::CONNECTION);
+        if response.headers().get(header::CONTENT_TYPE) == Some(&HeaderValue::from_static(super::read::EVENT_STREAM)) {
+            return Ok(response.map(|body| Body::from_stream(body.into_data_stream().take_until(replaced))));
+        }
+        Ok(response.map(Body::new))
+    }
+
+    /// A frozen or lost replica closes no connection, so only the election tells that no more will come from it.
+    fn replaced(&self, address: String) -> impl Future<Output = ()> + use<> {
+        let mut role = self.sidecar.role.subscribe();
+        async move {
+            let _ = role.wait_for(|role| !matches!(role, Role::Worker { address: now, .. } if *now == address)).await;
+            // After an orderly hand-over its last answers are on their way.
+            sleep(4 * RETRY).await;
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Connector(Arc<Sidecar>);
+
+impl tower::Service<Uri> for Connector {
+    type Response = ToReplica;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<ToReplica>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        let sidecar = self.0.clone();
+        async move {
+            let address = uri.authority().map_or("", |authority| authority.as_str());
+            Ok(ToReplica(TokioIo::new(handshake::connect(&sidecar, &sidecar.topic, address).await?)))
+        }
+        .boxed()
+    }
+}
+
+/// Exists only because the client's pool wants [`Connection`] of a stream.
+struct ToReplica(TokioIo<Stream>);
+
+impl Connection for ToReplica {
+    fn connected(&self) -> Connected {
+        Connected::new()
+    }
+}
+
+impl Read for ToReplica {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: ReadBufCursor<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buf)
+    }
+}
+
+impl Write for ToReplica {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, buf)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,230 @@
+//! The lease of a service whose replicas share one machine.
+//!
+//! The holder keeps the file locked, so its death shows at once, and touches it every second, so that a frozen one
+//! shows too. A successor puts a new file in its place, which is how a holder that wakes learns that it is one no more.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use qprop_api::lease::{Holder, Standing};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{Notify, watch};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+const VERSION: u32 = 1;
+const ROUND: Duration = Duration::from_secs(1);
+/// Between two looks while another candidate is taking the lease.
+const CONTENDED: Duration = Duration::from_millis(10);
+/// Rounds without a touch after which the holder is replaced. Counting rounds, not time, keeps a candidate that was
+/// itself suspended from blaming the holder.
+const PATIENCE: u32 = 7;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Record {
+    version: u32,
+    epoch: u64,
+    replica: String,
+    address: String,
+}
+
+pub struct FileElection {
+    standing: watch::Receiver<Standing>,
+    hint: Arc<Notify>,
+    task: AbortOnDropHandle<()>,
+}
+
+impl FileElection {
+    pub fn start(path: &Path, replica: String, address: String) -> io::Result<Self> {
+        if let Some(dir) = path.parent() {
+            fs::create_dir_all(dir)?;
+        }
+        let mut candidate = Candidate::new(path, replica, address);
+        let (report, standing) = watch::channel(candidate.look()?);
+        let hint = Arc::new(Notify::new());
+        let task = AbortOnDropHandle::new(tokio::spawn(candidate.run(report, hint.clone())));
+        Ok(Self { standing, hint, task })
+    }
+
+    pub fn standing(&self) -> watch::Receiver<Standing> {
+        self.standing.clone()
+    }
+
+    pub fn look_again(&self) {
+        self.hint.notify_one();
+    }
+
+    pub async fn resign(self) {
+        self.task.abort();
+        let _ = self.task.await;
+    }
+}
+
+struct Candidate {
+    path: PathBuf,
+    replica: String,
+    address: String,
+    held: Option<(File, u64)>,
+    /// The holder's epoch and last touch, and the rounds for which they have not changed.
+    seen: Option<(u64, SystemTime)>,
+    silent_rounds: u32,
+}
+
+impl Candidate {
+    fn new(path: &Path, replica: String, address: String) -> Self {
+        Self { path: path.into(), replica, address, held: None, seen: None, silent_rounds: 0 }
+    }
+
+    async fn run(mut self, report: watch::Sender<Standing>, hint: Arc<Notify>) {
+        let mut rounds = tokio::time::interval(ROUND);
+        rounds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut failing = false;
+        loop {
+            let contended = !failing && *report.borrow() == Standing::Vacant;
+            tokio::select! {
+                _ = rounds.tick() => self.silent_rounds += 1,
+                () = hint.notified() => {}
+                () = sleep(CONTENDED), if contended => {}
+            }
+            let outcome = self.look();
+            match &outcome {
+                Ok(now) => drop(report.send_if_modified(|known| std::mem::replace(known, now.clone()) != *now)),
+                Err(error) if !failing => tracing::warn!("cannot use the lease file {}: {error}", self.path.display()),
+                Err(_) => {}
+            }
+            failing = outcome.is_err();
+        }
+    }
+
+    /// Renews the lease, or takes it if it may.
+    fn look(&mut self) -> io::Result<Standing> {
+        if let Some((file, epoch)) = &self.held {
+            if fs::metadata(&self.path).is_ok_and(|now| file.metadata().is_ok_and(|own| own.ino() == now.ino())) {
+                file.set_modified(SystemTime::now())?;
+                self.silent_rounds = 0;
+                return Ok(Standing::Leading { epoch: *epoch, confirmed: true });
+            }
+            self.held = None;
+        }
+        if let (record, true) = self.read()? {
+            return Ok(Standing::Following(Holder {
+                identity: record.replica,
+                address: record.address,
+                epoch: record.epoch,
+            }));
+        }
+        // Only one candidate at a time reads the epoch and replaces the file.
+        let turn = File::create(self.path.with_added_extension("turn"))?;
+        if is_taken(turn.try_lock())? {
+            return Ok(Standing::Vacant);
+        }
+        match self.read()? {
+            (_, true) => Ok(Standing::Vacant),
+            (record, false) => self.take(record.epoch),
+        }
+    }
+
+    /// The last holder's record, and whether it is alive and awake.
+    fn read(&mut self) -> io::Result<(Record, bool)> {
+        let file = match File::open(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok((Record::default(), false)),
+            file => file?,
+        };
+        // A crash of the machine may leave the file empty. The clock then keeps the epoch rising.
+        let record: Record = serde_json::from_reader(io::BufReader::new(&file)).unwrap_or_default();
+        if record.version > VERSION {
+            return Err(io::Error::other(format!("it has the later version {}: upgrade qprop", record.version)));
+        }
+        let touch = Some((record.epoch, file.metadata()?.modified()?));
+        if std::mem::replace(&mut self.seen, touch) != touch {
+            self.silent_rounds = 0;
+        }
+        let alive = is_taken(file.try_lock_shared())?;
+        Ok((record, alive && self.silent_rounds < PATIENCE))
+    }
+
+    fn take(&mut self, previous: u64) -> io::Result<Standing> {
+        let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        let epoch = previous.saturating_add(1).max(millis);
+        let record = Record { version: VERSION, epoch, replica: self.replica.clone(), address: self.address.clone() };
+        let draft = self.path.with_added_extension("new");
+        let mut file = File::create(&draft)?;
+        file.try_lock()?;
+        file.write_all(&serde_json::to_vec(&record)?)?;
+        fs::rename(&draft, &self.path)?;
+        self.held = Some((file, epoch));
+        Ok(Standing::Leading { epoch, confirmed: true })
+    }
+}
+
+fn is_taken(attempt: Result<(), TryLockError>) -> io::Result<bool> {
+    match attempt {
+        Ok(()) => Ok(false),
+        Err(TryLockError::WouldBlock) => Ok(true),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pair(dir: &Path) -> [Candidate; 2] {
+        ["a", "b"].map(|name| Candidate::new(&dir.join("lease"), name.into(), format!("{name}:1")))
+    }
+
+    fn epoch(candidate: &mut Candidate) -> Option<u64> {
+        if let Standing::Leading { epoch, .. } = candidate.look().unwrap() { Some(epoch) } else { None }
+    }
+
+    #[test]
+    fn the_lease_passes_on_as_soon_as_its_holder_is_gone() {
+        let dir = tempfile::tempdir().unwrap();
+        let [mut a, mut b] = pair(dir.path());
+        let first = epoch(&mut a).unwrap();
+        assert_eq!(
+            b.look().unwrap(),
+            Standing::Following(Holder { identity: "a".into(), address: "a:1".into(), epoch: first })
+        );
+        drop(a);
+        assert!(epoch(&mut b) > Some(first));
+    }
+
+    #[test]
+    fn a_frozen_holder_is_replaced_and_learns_it_on_waking() {
+        let dir = tempfile::tempdir().unwrap();
+        let [mut a, mut b] = pair(dir.path());
+        let first = epoch(&mut a);
+        for _ in 0..PATIENCE {
+            assert_eq!(epoch(&mut b), None);
+            b.silent_rounds += 1;
+        }
+        assert!(epoch(&mut b) > first);
+        assert!(matches!(a.look().unwrap(), Standing::Following(holder) if holder.identity == "b"));
+    }
+
+    #[test]
+    fn a_holder_that_renews_is_never_replaced() {
+        let dir = tempfile::tempdir().unwrap();
+        let [mut a, mut b] = pair(dir.path());
+        let first = epoch(&mut a);
+        for _ in 0..3 * PATIENCE {
+            assert_eq!((epoch(&mut a), epoch(&mut b)), (first, None));
+            b.silent_rounds += 1;
+        }
+    }
+
+    #[test]
+    fn a_later_format_is_refused_and_kept() {
+        let dir = tempfile::tempdir().unwrap();
+        let [mut a, _] = pair(dir.path());
+        fs::write(&a.path, r#"{"version": 2}"#).unwrap();
+        assert!(a.look().unwrap_err().to_string().contains("later version 2"));
+        assert_eq!(fs::read_to_string(&a.path).unwrap(), r#"{"version": 2}"#);
+    }
+}

@@ -1,0 +1,229 @@
+//! The topic's states as the HTTP API gives them out. No reader ever makes the engine wait.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use qprop_protocol::{Content, Topic, Value};
+use tokio::sync::watch;
+
+/// How far a stream may fall behind before it skips to the latest state. All streams share these bytes.
+const BACKLOG: usize = 4 << 20;
+const CHUNK: usize = 32 << 10;
+/// About what a queued chunk costs beside its bytes.
+const CHUNK_OVERHEAD: usize = 96;
+
+pub struct Readers {
+    topic: Topic,
+    latest: watch::Receiver<Option<Value>>,
+    feeds: Mutex<Vec<Weak<Mutex<Queue>>>>,
+}
+
+/// The first of the awaited counters that a state does not reflect, and the one that it has instead.
+pub struct Unmet<'a> {
+    pub source: &'a str,
+    pub awaited: u64,
+    pub present: Option<u64>,
+}
+
+impl<'a> Unmet<'a> {
+    pub fn of(state: Option<&Value>, after: &'a [(String, u64)]) -> Option<Self> {
+        after.iter().find_map(|(source, awaited)| {
+            let present = state.and_then(|state| state.clocks.sources().find(|(name, _)| ***name == **source));
+            let present = present.map(|(_, counter)| counter);
+            (present < Some(*awaited)).then_some(Self { source, awaited: *awaited, present })
+        })
+    }
+}
+
+impl Readers {
+    pub fn latest(&self) -> Option<Value> {
+        self.latest.borrow().clone()
+    }
+
+    /// The first state that reflects all of `after`, or `None` if the term ends before there is one.
+    pub async fn state(&self, after: &[(String, u64)]) -> Option<Value> {
+        let mut latest = self.latest.clone();
+        latest.wait_for(|state| state.is_some() && Unmet::of(state.as_ref(), after).is_none()).await.ok()?.clone()
+    }
+
+    /// The present state and each later one, as server-sent events.
+    pub fn feed(&self) -> Feed {
+        let mut queue = Queue { ended: self.latest.has_changed().is_err(), ..Queue::default() };
+        if let Some(state) = &*self.latest.borrow() {
+            let mut chunk = Vec::new();
+            encode_event(&self.topic, state, &mut chunk);
+            queue.push(chunk.into(), 1);
+        }
+        let queue = Arc::new(Mutex::new(queue));
+        let mut feeds = lock(&self.feeds);
+        feeds.retain(|feed| feed.strong_count() > 0);
+        feeds.push(Arc::downgrade(&queue));
+        Feed { topic: self.topic.clone(), queue }
+    }
+
+    fn each_feed(&self, mut act: impl FnMut(&mut Queue)) {
+        lock(&self.feeds).retain(|feed| feed.upgrade().map(|queue| act(&mut lock(&queue))).is_some());
+    }
+}
+
+/// The engine's end. Dropping it ends every stream.
+pub(super) struct Writer {
+    readers: Arc<Readers>,
+    latest: watch::Sender<Option<Value>>,
+    newest: Option<Value>,
+    /// Events are encoded once for all streams.
+    chunk: Vec<u8>,
+    events: u64,
+}
+
+impl Writer {
+    pub fn new(topic: Topic) -> Self {
+        let (latest, receiver) = watch::channel(None);
+        let readers = Arc::new(Readers { topic, latest: receiver, feeds: Mutex::default() });
+        Self { readers, latest, newest: None, chunk: Vec::new(), events: 0 }
+    }
+
+    pub fn readers(&self) -> Arc<Readers> {
+        self.readers.clone()
+    }
+
+    pub fn push(&mut self, state: Value) {
+        if !lock(&self.readers.feeds).is_empty() {
+            encode_event(&self.readers.topic, &state, &mut self.chunk);
+            self.events += 1;
+            if self.chunk.len() >= CHUNK {
+                self.hand_out();
+            }
+        }
+        self.newest = Some(state);
+    }
+
+    /// Shows readers what was pushed. No other task may run between the two, or a new stream would miss states.
+    pub fn commit(&mut self) {
+        if self.events > 0 {
+            self.hand_out();
+        }
+        if self.newest.is_some() {
+            self.latest.send_replace(self.newest.take());
+        }
+    }
+
+    fn hand_out(&mut self) {
+        let (chunk, events) = (Bytes::copy_from_slice(&self.chunk), std::mem::take(&mut self.events));
+        self.chunk.clear();
+        self.chunk.shrink_to(2 * CHUNK);
+        self.readers.each_feed(|queue| queue.push(chunk.clone(), events));
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.readers.each_feed(|queue| {
+            queue.ended = true;
+            queue.wake();
+        });
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    /// Each with its number of events.
+    chunks: VecDeque<(Bytes, u64)>,
+    cost: usize,
+    missed: u64,
+    ended: bool,
+    waker: Option<Waker>,
+}
+
+impl Queue {
+    fn push(&mut self, chunk: Bytes, events: u64) {
+        if self.cost > BACKLOG {
+            self.missed += self.chunks.drain(..).map(|(_, events)| events).sum::<u64>();
+            self.cost = 0;
+        }
+        self.cost += chunk.len() + CHUNK_OVERHEAD;
+        self.chunks.push_back((chunk, events));
+        self.wake();
+    }
+
+    fn wake(&mut self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+}
+
+pub struct Feed {
+    topic: Topic,
+    queue: Arc<Mutex<Queue>>,
+}
+
+impl Feed {
+    /// Whole events. `None` when the term has ended.
+    pub fn poll_next(&self, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
+        let mut queue = lock(&self.queue);
+        if queue.missed > 0 {
+            let lag = serde_json::json!({"topic": self.topic, "missed": std::mem::take(&mut queue.missed)});
+            return Poll::Ready(Some(format!("event: lagged\ndata: {lag}\n\n").into()));
+        }
+        if let Some((chunk, _)) = queue.chunks.pop_front() {
+            queue.cost -= chunk.len() + CHUNK_OVERHEAD;
+            return Poll::Ready(Some(chunk));
+        }
+        if queue.ended {
+            return Poll::Ready(None);
+        }
+        queue.waker = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no holder panics")
+}
+
+fn encode_event(topic: &str, state: &Value, out: &mut Vec<u8>) {
+    out.extend_from_slice(b"data: ");
+    let start = out.len();
+    encode_state(topic, state, out);
+    // A line break would end the event's field. In JSON it can only be white space between tokens.
+    for byte in &mut out[start..] {
+        *byte = if matches!(*byte, b'\n' | b'\r') { b' ' } else { *byte };
+    }
+    out.extend_from_slice(b"\n\n");
+}
+
+/// The body of `GET /v1/topics/NAME`, with the value exactly as it was written.
+pub fn encode_state(topic: &str, state: &Value, out: &mut Vec<u8>) {
+    let field = |out: &mut Vec<u8>, before: &str, text: &str| {
+        out.extend_from_slice(before.as_bytes());
+        serde_json::to_writer(out, text).expect("a vector takes every write");
+    };
+    field(out, r#"{"topic":"#, topic);
+    out.extend_from_slice(br#","clocks":{"#);
+    let mut sources: Vec<_> = state.clocks.sources().collect();
+    sources.sort_unstable();
+    for (at, (source, counter)) in sources.into_iter().enumerate() {
+        field(out, if at == 0 { "" } else { "," }, source);
+        write!(out, ":{counter}").expect("a vector takes every write");
+    }
+    match &state.content {
+        Content::Json(json) => {
+            out.extend_from_slice(br#"},"value":"#);
+            out.extend_from_slice(json);
+        }
+        Content::Absent { origin } => {
+            field(out, r#"},"absent":{"topic":"#, origin);
+            out.push(b'}');
+        }
+        Content::Error { origin, message } => {
+            field(out, r#"},"error":{"topic":"#, origin);
+            field(out, r#","message":"#, message);
+            out.push(b'}');
+        }
+    }
+    out.push(b'}');
+}

@@ -1,0 +1,63 @@
+//! Puts a sidecar together, and takes it down.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::options::Options;
+use crate::server::{Server, bind};
+use crate::sidecar::Sidecar;
+use crate::tls::Tls;
+use crate::{admin, api, assignment, peer, supervisor};
+
+/// Runs a sidecar until it is told to stop.
+pub fn run(options: Options) -> anyhow::Result<()> {
+    // Connections must never take the file descriptors that the log needs.
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(options));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(options: Options) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    std::fs::create_dir_all(&options.state)
+        .with_context(|| format!("cannot create the state folder {}", options.state.display()))?;
+    let assignment = assignment::load(&options)?;
+    let namespace = options.namespace.as_deref().unwrap_or_default();
+    let tls = options.tls.as_deref().map(|dir| Tls::open(dir, namespace)).transpose()?;
+    let sidecar = Arc::new(Sidecar::new(options, assignment, tls));
+
+    let server = listen(&sidecar).await?;
+    tokio::spawn(assignment::follow(sidecar.clone()));
+    let mut supervisor = tokio::spawn(supervisor::supervise(sidecar.clone()));
+    let outcome = loop {
+        tokio::select! {
+            outcome = &mut supervisor => break outcome,
+            _ = terminate.recv() => sidecar.drain.end(),
+            _ = interrupt.recv() => sidecar.drain.end(),
+        }
+    };
+    tokio::join!(server.close(), sidecar.tracer.flush());
+    outcome?
+}
+
+async fn listen(sidecar: &Arc<Sidecar>) -> anyhow::Result<Server> {
+    let (options, server) = (&sidecar.options, Server::default());
+    let topic_api = api::router(sidecar.clone());
+    let peers = peer::router(sidecar.clone(), topic_api.clone());
+    server.serve_peers(bind(options.peer, "--peer").await?, peers, sidecar.tls.clone());
+    server.serve(bind(options.api, "--api").await?, api::guarded(topic_api.clone(), options.api));
+    if let (Some(address), Some(token_file)) = (options.expose, &options.token_file) {
+        server.serve(bind(address, "--expose").await?, api::behind_token(topic_api, token_file));
+    }
+    // Last, since an answer from /healthz says that all ports are open.
+    server.serve(bind(options.admin, "--admin").await?, api::guarded(admin::router(sidecar.clone()), options.admin));
+    Ok(server)
+}

@@ -1,0 +1,237 @@
+//! The fields that messages are made of.
+
+use bytes::{BufMut, Bytes, BytesMut};
+use qprop_protocol::{Clocks, Content, Cutover, Name, Names, Stamp, Trace, Value};
+
+use super::WireError;
+
+/// The most items in one list, which bounds what a small frame can make its reader allocate.
+const LIST_LIMIT: u64 = 1 << 16;
+
+const JSON: u8 = 0;
+const ABSENT: u8 = 1;
+const ERROR: u8 = 2;
+
+const UNTRACED: u8 = 0;
+const TRACED: u8 = 1;
+const SAMPLED: u8 = 2;
+
+pub struct Writer<'a> {
+    out: &'a mut BytesMut,
+    last: &'a mut Clocks,
+}
+
+impl<'a> Writer<'a> {
+    pub(super) fn new(out: &'a mut BytesMut, last: &'a mut Clocks) -> Self {
+        Self { out, last }
+    }
+
+    pub(super) fn byte(&mut self, byte: u8) -> &mut Self {
+        self.out.put_u8(byte);
+        self
+    }
+
+    pub(super) fn flag(&mut self, flag: bool) -> &mut Self {
+        self.byte(flag.into())
+    }
+
+    pub(super) fn number(&mut self, mut number: u64) -> &mut Self {
+        while number >= 0x80 {
+            self.byte(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.byte(number as u8)
+    }
+
+    pub(super) fn signed(&mut self, number: i64) -> &mut Self {
+        self.number(number.cast_unsigned())
+    }
+
+    fn raw(&mut self, bytes: &[u8]) -> &mut Self {
+        self.out.extend_from_slice(bytes);
+        self
+    }
+
+    fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+        self.number(bytes.len() as u64).raw(bytes)
+    }
+
+    pub(super) fn text(&mut self, text: &str) -> &mut Self {
+        self.bytes(text.as_bytes())
+    }
+
+    pub(super) fn list<T>(
+        &mut self,
+        items: &[T],
+        write: impl for<'w> Fn(&'w mut Self, &T) -> &'w mut Self,
+    ) -> &mut Self {
+        items.iter().fold(self.number(items.len() as u64), write)
+    }
+
+    pub(super) fn name(&mut self, name: &Name) -> &mut Self {
+        self.text(name.topic()).flag(name.is_source())
+    }
+
+    pub(super) fn stamp(&mut self, stamp: Stamp) -> &mut Self {
+        self.raw(&stamp.time.to_le_bytes()).raw(&stamp.origin.to_le_bytes())
+    }
+
+    pub(super) fn cutover(&mut self, cutover: &Cutover) -> &mut Self {
+        self.text(&cutover.topic).number(cutover.counter)
+    }
+
+    pub(super) fn whole_clocks(&mut self, clocks: &Clocks) -> &mut Self {
+        self.list(clocks.names().as_slice(), Self::name);
+        clocks.counters().iter().fold(self, |to, &counter| to.number(counter))
+    }
+
+    /// Only the entries that differ from the last clocks on this link, unless the names have changed.
+    pub(super) fn clocks(&mut self, clocks: &Clocks) -> &mut Self {
+        let last = std::mem::replace(self.last, clocks.clone());
+        if !last.names().same(clocks.names()) {
+            return self.flag(true).whole_clocks(clocks);
+        }
+        self.flag(false);
+        for (at, (old, new)) in last.counters().iter().zip(clocks.counters()).enumerate() {
+            if old != new {
+                self.number(at as u64 + 1).number(*new);
+            }
+        }
+        self.number(0)
+    }
+
+    pub(super) fn value(&mut self, value: &Value) -> &mut Self {
+        self.clocks(&value.clocks).stamp(value.stamp);
+        let Trace { trace_id, span_id, sampled } = &value.trace;
+        if value.trace == Trace::default() {
+            self.byte(UNTRACED);
+        } else {
+            self.byte(if *sampled { SAMPLED } else { TRACED }).raw(trace_id).raw(span_id);
+        }
+        match &value.content {
+            Content::Json(json) => self.byte(JSON).bytes(json),
+            Content::Absent { origin } => self.byte(ABSENT).text(origin),
+            Content::Error { origin, message } => self.byte(ERROR).text(origin).text(message),
+        }
+    }
+}
+
+type Read<T> = Result<T, WireError>;
+
+pub struct Reader<'a> {
+    input: &'a [u8],
+    last: &'a mut Clocks,
+}
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(input: &'a [u8], last: &'a mut Clocks) -> Self {
+        Self { input, last }
+    }
+
+    fn array<const N: usize>(&mut self) -> Read<[u8; N]> {
+        let (array, rest) = self.input.split_first_chunk().ok_or(WireError::Malformed("it ends inside a field"))?;
+        self.input = rest;
+        Ok(*array)
+    }
+
+    pub(super) fn byte(&mut self) -> Read<u8> {
+        self.array().map(|[byte]| byte)
+    }
+
+    pub(super) fn flag(&mut self) -> Read<bool> {
+        match self.byte()? {
+            0 => Ok(false),
+            1 => Ok(true),
+            _ => Err(WireError::Malformed("a flag is neither 0 nor 1")),
+        }
+    }
+
+    pub(super) fn number(&mut self) -> Read<u64> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = self.byte()?;
+            if shift == 63 && byte > 1 {
+                break;
+            }
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err(WireError::Malformed("a number has more than 64 bits"))
+    }
+
+    pub(super) fn signed(&mut self) -> Read<i64> {
+        self.number().map(u64::cast_signed)
+    }
+
+    fn bytes(&mut self) -> Read<&'a [u8]> {
+        let length = usize::try_from(self.number()?).unwrap_or(usize::MAX);
+        self.input.split_off(..length).ok_or(WireError::Malformed("it ends inside a string"))
+    }
+
+    pub(super) fn text(&mut self) -> Read<&'a str> {
+        str::from_utf8(self.bytes()?).map_err(|_| WireError::Malformed("a text is not UTF-8"))
+    }
+
+    pub(super) fn list<T>(&mut self, read: impl Fn(&mut Self) -> Read<T>) -> Read<Vec<T>> {
+        match self.number()? {
+            count @ ..=LIST_LIMIT => (0..count).map(|_| read(self)).collect(),
+            _ => Err(WireError::Malformed("a list is too long")),
+        }
+    }
+
+    pub(super) fn name(&mut self) -> Read<Name> {
+        Ok(Name::new(self.text()?, self.flag()?))
+    }
+
+    pub(super) fn stamp(&mut self) -> Read<Stamp> {
+        Ok(Stamp { time: u64::from_le_bytes(self.array()?), origin: u64::from_le_bytes(self.array()?) })
+    }
+
+    pub(super) fn cutover(&mut self) -> Read<Cutover> {
+        Ok(Cutover { topic: self.text()?.into(), counter: self.number()? })
+    }
+
+    pub(super) fn whole_clocks(&mut self) -> Read<Clocks> {
+        let names = self.list(Self::name)?;
+        let counters = names.iter().map(|_| self.number()).collect::<Read<_>>()?;
+        Names::from_ordered(names)
+            .and_then(|names| Clocks::new(names, counters))
+            .ok_or(WireError::Malformed("the names of clocks repeat or are out of order"))
+    }
+
+    pub(super) fn clocks(&mut self) -> Read<Clocks> {
+        *self.last = if self.flag()? { self.whole_clocks()? } else { self.changed_clocks()? };
+        Ok(self.last.clone())
+    }
+
+    fn changed_clocks(&mut self) -> Read<Clocks> {
+        let nameless = || WireError::Malformed("a counter has no name");
+        let mut counters = self.last.counters().to_vec();
+        while let Some(at) = self.number()?.checked_sub(1) {
+            let counter = usize::try_from(at).ok().and_then(|at| counters.get_mut(at)).ok_or_else(nameless)?;
+            *counter = self.number()?;
+        }
+        Clocks::new(self.last.names().clone(), counters).ok_or_else(nameless)
+    }
+
+    pub(super) fn value(&mut self) -> Read<Value> {
+        let (clocks, stamp) = (self.clocks()?, self.stamp()?);
+        let trace = match self.byte()? {
+            UNTRACED => Trace::default(),
+            kind @ (TRACED | SAMPLED) => {
+                Trace { trace_id: self.array()?, span_id: self.array()?, sampled: kind == SAMPLED }
+            }
+            _ => return Err(WireError::Malformed("a trace is of an unknown kind")),
+        };
+        let content = match self.byte()? {
+            // A copy, since a slice would keep the link's whole buffer alive for as long as the value is queued.
+            JSON => Content::Json(Bytes::copy_from_slice(self.bytes()?)),
+            ABSENT => Content::Absent { origin: self.text()?.into() },
+            ERROR => Content::Error { origin: self.text()?.into(), message: self.text()?.into() },
+            _ => return Err(WireError::Malformed("a content is of an unknown kind")),
+        };
+        Ok(Value { clocks, stamp, content, trace })
+    }
+}
