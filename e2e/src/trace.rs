@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-/// How many different keys a source's events have.
-pub const KEYS: u64 = 32;
+/// How many different keys a source's events have: so many that each of a few replicas is sure to get one.
+pub const KEYS: u64 = 64;
 
 /// A value that tells where it came from.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -50,7 +50,9 @@ fn connector(options: &Options) -> Result<TlsConnector> {
     let certificates = |file| CertificateDer::pem_file_iter(options.tls.join(file))?.collect::<Result<Vec<_>, _>>();
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates("ca.crt")?);
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+    #[allow(deprecated, reason = "it is the provider that the sidecar has")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots);
     let config = if options.anonymous {

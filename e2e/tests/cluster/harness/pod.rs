@@ -1,0 +1,112 @@
+//! A pod as it was last read, and what can be done to it.
+
+use std::fmt;
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::api::{self, condition, items};
+use super::tools::{output, run};
+use super::{node, until};
+
+pub struct Pod(pub Value);
+
+pub fn list(namespace: &str, selector: &str) -> Vec<Pod> {
+    let pods =
+        until("a list of pods", || api::get(&format!("{}?labelSelector={selector}", api::path(namespace, "pods"))));
+    items(&pods["items"]).iter().cloned().map(Pod).collect()
+}
+
+/// Equal before and after if no container has started anew.
+pub fn containers(pods: &[Pod]) -> Vec<String> {
+    let statuses =
+        |pod: &Pod| pod.statuses().map(|status| format!("{} {}", pod.name(), status["containerID"])).collect();
+    pods.iter().flat_map::<Vec<_>, _>(statuses).collect()
+}
+
+/// A request to a pod's port 8080, through the API server.
+pub fn request(namespace: &str, pod: &str, method: &str, path: &str, body: &Value) -> Result<String> {
+    api::text(method, &format!("{}/{pod}:8080/proxy{path}", api::path(namespace, "pods")), body)
+}
+
+impl Pod {
+    pub fn name(&self) -> &str {
+        self.text("/metadata/name")
+    }
+
+    pub fn node(&self) -> &str {
+        self.text("/spec/nodeName")
+    }
+
+    pub fn address(&self) -> &str {
+        self.text("/status/podIP")
+    }
+
+    pub fn is_ready(&self) -> bool {
+        condition(&self.0, "Ready")["status"] == "True" && self.0["metadata"]["deletionTimestamp"].is_null()
+    }
+
+    /// The specs of its containers. A native sidecar is among them.
+    pub fn specs(&self) -> impl Iterator<Item = &Value> {
+        items(&self.0["spec"]["initContainers"]).iter().chain(items(&self.0["spec"]["containers"]))
+    }
+
+    pub fn has_image(&self, image: &str) -> bool {
+        self.specs().any(|container| container["image"] == image)
+    }
+
+    /// Begins an orderly stop.
+    pub fn delete(&self) {
+        let path = format!("{}/{}", api::path(self.text("/metadata/namespace"), "pods"), self.name());
+        api::text("DELETE", &path, &Value::Null).unwrap();
+    }
+
+    /// Makes its app answer every call with 503, or mends it.
+    pub fn set_broken(&self, broken: bool) {
+        let namespace = self.text("/metadata/namespace");
+        until("the app to take the order", || request(namespace, self.name(), "PUT", "/broken", &broken.into()));
+    }
+
+    /// The command that sends a signal to the container that runs `qprop`, behind the kubelet's back.
+    pub fn signal(&self, signal: &str) -> std::process::Command {
+        node::command(self.node(), &["ctr", "--namespace=k8s.io", "tasks", "kill", "--signal", signal, self.qprop()])
+    }
+
+    pub fn kill(&self) {
+        output(&mut self.signal("SIGKILL")).unwrap();
+    }
+
+    /// The most memory that its `qprop` process has held.
+    pub fn peak_megabytes(&self) -> f64 {
+        let second_word = |text: String, first: &str| {
+            let line = text.lines().find(|line| line.starts_with(first)).expect(first);
+            line.split_whitespace().nth(1).unwrap().to_owned()
+        };
+        let pid = second_word(
+            run("docker", &["exec", self.node(), "ctr", "--namespace=k8s.io", "tasks", "ls"]),
+            self.qprop(),
+        );
+        let status = run("docker", &["exec", self.node(), "cat", &format!("/proc/{pid}/status")]);
+        second_word(status, "VmHWM:").parse::<f64>().unwrap() / 1024.0
+    }
+
+    /// The id of the container that runs the sidecar or the operator.
+    fn qprop(&self) -> &str {
+        let status = self.statuses().find(|status| status["name"] != "app").unwrap();
+        status["containerID"].as_str().unwrap().trim_start_matches("containerd://")
+    }
+
+    fn statuses(&self) -> impl Iterator<Item = &Value> {
+        items(&self.0["status"]["initContainerStatuses"]).iter().chain(items(&self.0["status"]["containerStatuses"]))
+    }
+
+    fn text(&self, pointer: &str) -> &str {
+        self.0.pointer(pointer).and_then(Value::as_str).unwrap_or_default()
+    }
+}
+
+impl fmt::Debug for Pod {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} ({})", self.name(), if self.is_ready() { "ready" } else { "not ready" })
+    }
+}

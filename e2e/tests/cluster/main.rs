@@ -1,0 +1,26 @@
+//! The cluster tests. `e2e/kind test` runs them.
+//!
+//! Each test has a fresh namespace. It waits for conditions, and prints the figures that it measures.
+
+mod harness;
+
+/// Tests that disturb the whole cluster, and run one at a time.
+mod alone {
+    mod chart;
+    mod nodes;
+    mod operator;
+    mod size;
+}
+
+/// Tests that keep to their namespace, and run side by side.
+mod together {
+    mod autoscaler;
+    mod client;
+    mod failover;
+    mod fleet;
+    mod objects;
+    mod restarts;
+    mod scaling;
+    mod security;
+    mod wiring;
+}

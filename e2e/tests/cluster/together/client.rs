@@ -1,0 +1,82 @@
+//! The client commands, which find the cluster through the kubeconfig.
+
+use std::process::Command;
+
+use anyhow::ensure;
+use qprop_e2e::trace::Trace;
+use serde_json::{Value, json};
+
+use crate::harness::api::items;
+use crate::harness::manifest::Service;
+use crate::harness::namespace::Namespace;
+use crate::harness::tools::{Background, command, input, output};
+use crate::harness::until;
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_user_publishes_reads_and_finds_a_broken_app_with_one_command() {
+    let namespace = Namespace::new("client");
+    namespace.apply([
+        Service::new("data", json!({})),
+        Service::relay("geo", &["data"]).with("replicas", 2.into()),
+        Service::relay("dashboard", &["data", "geo"]),
+    ]);
+    namespace.await_ready();
+    let replicas = namespace.await_pods("geo", 2);
+    let qprop = |arguments: &[&str]| -> Command {
+        let mut qprop = command(&std::env::var("QPROP").expect("`e2e/kind test` sets QPROP"), arguments);
+        qprop.args(["-n", &namespace.name]);
+        qprop
+    };
+    let json = |arguments: &[&str]| -> Value { serde_json::from_str(&output(&mut qprop(arguments)).unwrap()).unwrap() };
+    let publish = |number| {
+        output(qprop(&["publish", "data"]).stdin(input(&json!(Trace::event("data", number)).to_string()))).unwrap()
+    };
+    let read_after = |number: u64| {
+        let state = json(&["get", "dashboard", "--after", &format!("data:{number}"), "--timeout=5m", "-o", "json"]);
+        assert_eq!((&state["clocks"]["data"], &state["value"]["events"]["data"]), (&json!(number), &json!(number)));
+    };
+
+    namespace.step("graph, publish, get and watch");
+    let graph = json(&["graph", "-o", "json", "--context", "kind-qprop"]);
+    let dashboard = items(&graph["services"]).iter().find(|service| service["name"] == "dashboard").unwrap();
+    assert_eq!((&dashboard["subscriptions"], &dashboard["ready"]), (&json!(["data", "geo"]), &json!(true)));
+    publish(1);
+    read_after(1);
+    let watch = Background::start(&mut qprop(&["watch", "dashboard", "-o", "json"]));
+    let await_watched = |number: u64| {
+        until("watch to print the value", || {
+            let latest: Value = serde_json::from_str(watch.printed().lines().last().unwrap_or_default())?;
+            ensure!(latest["value"]["events"]["data"] == number, "{latest}");
+            Ok(())
+        })
+    };
+    await_watched(1);
+
+    namespace.step("each replica gives the same answer");
+    for replica in &replicas {
+        let arguments = ["exec", replica.name(), "--container=qprop", "--", "qprop", "get", "geo", "-o", "json"];
+        let answer = namespace.kubectl(&[&arguments[..], &["--url", "http://127.0.0.1:7700"]].concat());
+        assert_eq!(serde_json::from_str::<Value>(&answer).unwrap(), json(&["get", "geo", "-o", "json"]));
+    }
+
+    namespace.step("the app of geo breaks");
+    replicas.iter().for_each(|replica| replica.set_broken(true));
+    publish(2);
+    let names_it = |text: &str| text.contains("geo") && text.contains("503");
+    let cause = until("why to name the cause", || {
+        let said = String::from_utf8(qprop(&["why", "dashboard"]).output()?.stdout)?;
+        ensure!(names_it(&said), "it says: {said}");
+        Ok(said)
+    });
+    namespace.step(cause.trim());
+    namespace.await_condition("geo", "Ready", |ready| {
+        ready["status"] == "False" && ready["message"].as_str().is_some_and(|message| message.contains("503"))
+    });
+
+    namespace.step("it is mended");
+    replicas.iter().for_each(|replica| replica.set_broken(false));
+    read_after(2);
+    await_watched(2);
+    namespace.await_ready();
+}

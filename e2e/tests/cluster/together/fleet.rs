@@ -1,0 +1,54 @@
+//! The example, by the commands of the README.
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use crate::harness::namespace::Namespace;
+use crate::harness::tools::Background;
+use crate::harness::{api, until};
+
+#[test]
+#[ignore = "needs a cluster"]
+fn the_fleet_runs_and_its_dashboard_moves() {
+    let namespace = Namespace::new("fleet");
+    namespace.kubectl(&["apply", "-f", "examples/fleet/manifests"]);
+    namespace.kubectl(&["wait", "--for=condition=Ready", "rsvc", "--all", "--timeout=5m"]);
+    for container in namespace.all_pods().iter().flat_map(|pod| pod.specs()) {
+        let requests = &container["resources"]["requests"];
+        assert!(requests["cpu"].is_string() && requests["memory"].is_string(), "{container}");
+    }
+
+    let forward =
+        Background::start(&mut namespace.command("kubectl", &["port-forward", "deployment/dashboard", ":7780"]));
+    let address = until("the port to be forwarded", || {
+        let printed = forward.printed();
+        Ok(printed.split_whitespace().find(|word| word.starts_with("127.0.0.1:")).context(printed.clone())?.to_owned())
+    });
+    let client = reqwest::Client::builder().no_proxy().timeout(std::time::Duration::from_secs(30)).build().unwrap();
+    let url = |path: &str| format!("http://{address}{path}");
+    let send = |request: reqwest::RequestBuilder| -> Result<String> {
+        api::block_on(async { Ok(request.send().await?.error_for_status()?.text().await?) })
+    };
+    let get = |path: &str| -> Result<Value> { Ok(serde_json::from_str(&send(client.get(url(path)))?)?) };
+    assert!(until("the page", || send(client.get(url("/")))).contains("<html"));
+
+    namespace.step("the buses move");
+    let rows = || Ok::<_, anyhow::Error>(get("/api/checks")?["rows"].as_u64().unwrap());
+    let (first_rows, first_vehicles) =
+        (until("a count", rows), until("a state", || get("/api/state"))["vehicles"].take());
+    until("new positions", || {
+        ensure!(rows()? >= first_rows + 100 && get("/api/state")?["vehicles"] != first_vehicles);
+        Ok(())
+    });
+
+    namespace.step("the form changes config");
+    let title = "Changed on kind";
+    until("the form to be taken", || send(client.post(url("/api/config")).json(&json!({"title": title}))));
+    until("the new title", || {
+        let config = get("/api/state")?["config"].take();
+        ensure!(config["title"] == title, "it is {config}");
+        Ok(())
+    });
+    let checks = get("/api/checks").unwrap();
+    assert!(checks["mixed"] == 0 && checks["missing"] == 0, "{checks}");
+}
