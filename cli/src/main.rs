@@ -1,15 +1,23 @@
 //! The `qprop` binary: one module a command.
 
 mod check;
+mod client;
+mod completions;
+mod get;
+mod graph;
 mod logging;
+mod page;
+mod publish;
+mod watch;
+mod why;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Glitch-free reactive microservices.
 #[derive(Parser)]
-#[command(name = "qprop", version)]
+#[command(name = "qprop", bin_name = client::program_name(), version)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -22,13 +30,17 @@ struct Cli {
 enum Command {
     /// Validate manifests
     Check(check::Options),
+    #[command(flatten)]
+    Client(client::Command),
+    /// Print a script that completes commands and flags in a shell
+    Completions(completions::Options),
     /// Run one replica's sidecar
     #[command(hide = true)]
     Sidecar(Box<qprop_sidecar::Options>),
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::parse_from(client::arguments());
     logging::install(cli.log_format);
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds wherever Rust does")]
     let provider = rustls::crypto::ring::default_provider();
@@ -42,6 +54,8 @@ fn main() -> ExitCode {
 fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli.command {
         Command::Check(options) => return Ok(check::run(options)),
+        Command::Client(command) => return Ok(client::run(command)),
+        Command::Completions(options) => completions::run(&options, Cli::command())?,
         Command::Sidecar(options) => qprop_sidecar::run(*options)?,
     }
     Ok(ExitCode::SUCCESS)

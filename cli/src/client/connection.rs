@@ -1,0 +1,211 @@
+//! The HTTP API of a graph, at one address or spread over the pods of a cluster.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderValue, Request, Response, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::{Client, connect::HttpConnector};
+use hyper_util::rt::TokioExecutor;
+use qprop_api::graph::Graph;
+use serde::Deserialize;
+
+use super::cluster::Cluster;
+use super::failure::root_cause;
+use super::{Failure, State, text};
+
+/// How long a server may take over what it can answer at once.
+const PATIENCE: Duration = Duration::from_secs(15);
+
+pub enum Connection {
+    Url(Server),
+    Cluster(Cluster),
+}
+
+pub struct Server {
+    /// With no slash at the end.
+    base: String,
+    authorization: Option<HeaderValue>,
+    http: Box<Client<HttpsConnector<HttpConnector>, Full<Bytes>>>,
+}
+
+/// The graph, and the JSON that it was read from.
+pub struct View {
+    pub graph: Graph,
+    pub json: String,
+}
+
+impl Connection {
+    pub fn to_url(url: &str, token: Option<&str>) -> Result<Self, Failure> {
+        let base = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+        let usable = |uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none();
+        let uri = base.parse().ok().filter(usable).ok_or_else(|| {
+            Failure::Refused(format!("--url {url} is not an HTTP address such as http://127.0.0.1:7700"))
+        })?;
+        let authorization = token.map(|token| HeaderValue::from_str(&format!("Bearer {}", token.trim())));
+        let authorization =
+            authorization.transpose().map_err(|_| Failure::Refused("the token holds a control character".into()))?;
+        let mut roots = rustls::RootCertStore::empty();
+        if uri.scheme_str() == Some("https") {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        let tls = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        let connector =
+            HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
+        let http = Box::new(Client::builder(TokioExecutor::new()).build(connector));
+        Ok(Self::Url(Server { base: base.trim_end_matches('/').to_owned(), authorization, http }))
+    }
+
+    /// Where the graph runs, for a person.
+    pub fn place(&self) -> String {
+        match self {
+            Self::Url(server) => server.base.clone(),
+            Self::Cluster(cluster) => format!("namespace {}", cluster.namespace()),
+        }
+    }
+
+    pub async fn view(&self) -> Result<View, Failure> {
+        match self {
+            Self::Url(server) => {
+                let json = self.in_time(Duration::ZERO, async { answer(server.send(get("/v1/graph")).await?).await });
+                let not_qprop = |cause: String| {
+                    Failure::Refused(format!("{} does not serve qprop's HTTP API: /v1/graph {cause}", server.base))
+                };
+                let json = json.await.map_err(|failure| match failure {
+                    Failure::NoTopic(_) => not_qprop("is not found".into()),
+                    other => other,
+                })?;
+                let graph = serde_json::from_str(&json).map_err(|error| not_qprop(format!("is no graph ({error})")))?;
+                Ok(View { graph, json })
+            }
+            Self::Cluster(cluster) => {
+                let graph = cluster.graph().await?;
+                let json = serde_json::to_string(&graph).expect("a graph has only strings as keys");
+                Ok(View { graph, json })
+            }
+        }
+    }
+
+    pub async fn state(&self, topic: &str) -> Result<State, Failure> {
+        State::parse(&self.read(topic, "", Duration::ZERO).await?)
+    }
+
+    /// The body of `GET /v1/topics/TOPIC` + `rest`, which the server may rightly hold back for `held`.
+    pub async fn read(&self, topic: &str, rest: &str, held: Duration) -> Result<String, Failure> {
+        let request = get(&format!("/v1/topics/{topic}{rest}"));
+        self.in_time(held, async { answer(self.send(topic, request).await?).await }).await
+    }
+
+    /// The topic's server-sent events.
+    pub async fn events(&self, topic: &str) -> Result<Incoming, Failure> {
+        self.in_time(Duration::ZERO, async {
+            let response = self.send(topic, get(&format!("/v1/topics/{topic}/events"))).await?;
+            let status = response.status();
+            if status.is_success() { Ok(response.into_body()) } else { Err(refusal(status, &body(response).await?)) }
+        })
+        .await
+    }
+
+    /// One attempt to publish. The answer may be a refusal.
+    pub async fn post(
+        &self,
+        topic: &str,
+        content_type: &'static str,
+        key: Option<&HeaderValue>,
+        events: Bytes,
+    ) -> Result<Response<Full<Bytes>>, Failure> {
+        let mut request = Request::post(format!("/v1/topics/{topic}")).header(header::CONTENT_TYPE, content_type);
+        if let Some(key) = key {
+            request = request.header("idempotency-key", key);
+        }
+        let request = request.body(Full::new(events)).expect("a topic's name is fit for a path");
+        self.in_time(Duration::ZERO, async {
+            let (head, rest) = self.send(topic, request).await?.into_parts();
+            let text = body(Response::new(rest)).await?;
+            Ok(Response::from_parts(head, Full::from(text)))
+        })
+        .await
+    }
+
+    async fn send(&self, topic: &str, request: Request<Full<Bytes>>) -> Result<Response<Incoming>, Failure> {
+        match self {
+            Self::Url(server) => server.send(request).await,
+            Self::Cluster(cluster) => cluster.send(topic, request).await,
+        }
+    }
+
+    async fn in_time<T>(&self, held: Duration, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+        let limit = PATIENCE.saturating_add(held);
+        let late = |_| Failure::Lost(format!("no answer from {} in {} s", self.place(), limit.as_secs()));
+        tokio::time::timeout(limit, work).await.map_err(late)?
+    }
+}
+
+impl Server {
+    async fn send(&self, mut request: Request<Full<Bytes>>) -> Result<Response<Incoming>, Failure> {
+        let uri = format!("{}{}", self.base, request.uri());
+        *request.uri_mut() = uri.parse().map_err(|error| Failure::Refused(format!("cannot request {uri}: {error}")))?;
+        request.headers_mut().extend(self.authorization.clone().map(|value| (header::AUTHORIZATION, value)));
+        self.http.request(request).await.map_err(|error| {
+            let (base, cause) = (&self.base, root_cause(&error));
+            if !error.is_connect() {
+                return Failure::Lost(format!("the connection to {base} broke: {cause}"));
+            }
+            let advice = if cause.contains("certificate") {
+                "Name its authority's certificate in SSL_CERT_FILE."
+            } else {
+                "Is `qprop up`, or the Service, running there?"
+            };
+            Failure::Unreachable(format!("cannot reach {base}: {cause}. {advice}"))
+        })
+    }
+}
+
+pub(super) fn get(path: &str) -> Request<Full<Bytes>> {
+    Request::get(path).body(Full::default()).expect("paths are made of checked names")
+}
+
+/// The body of a success, or the failure that any other status stands for.
+pub async fn answer<B: hyper::body::Body<Error: std::error::Error + 'static>>(
+    response: Response<B>,
+) -> Result<String, Failure> {
+    let status = response.status();
+    let text = body(response).await?;
+    if status.is_success() { Ok(text) } else { Err(refusal(status, &text)) }
+}
+
+async fn body<B: hyper::body::Body<Error: std::error::Error + 'static>>(
+    response: Response<B>,
+) -> Result<String, Failure> {
+    let broken = |error| Failure::Lost(format!("the answer broke off: {}", root_cause(&error)));
+    let bytes = response.into_body().collect().await.map_err(broken)?.to_bytes();
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+fn refusal(status: StatusCode, body: &str) -> Failure {
+    #[derive(Deserialize)]
+    struct Refusal {
+        error: String,
+    }
+    let Ok(Refusal { error }) = serde_json::from_str(body) else {
+        // Something other than qprop has answered, such as a proxy in front of it.
+        let message = format!("the server answered {status}: {}", text::shorten(body.trim().chars(), 200));
+        return match status.as_u16() {
+            404 => Failure::NoTopic(message),
+            500.. => Failure::Lost(message),
+            _ => Failure::Refused(message),
+        };
+    };
+    match status.as_u16() {
+        401 => Failure::Refused(error).followed_by("Give the token with --token or QPROP_TOKEN."),
+        404 => Failure::NoTopic(error),
+        408 | 429 | 503 | 504 => Failure::NotYet(error),
+        500 | 502 => Failure::Lost(error),
+        _ => Failure::Refused(error),
+    }
+}

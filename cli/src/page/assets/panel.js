@@ -1,0 +1,121 @@
+// Everything about the selected service, and the box that publishes to it.
+
+import { byId, count, fill, make, perSecond, reason, request, sentence, serviceLink, short, typed } from "./dom.js";
+
+/** @import { Holding, Model, Replica } from "./main.js" */
+/** @typedef {{holding: Holding, deadLetters: {time: string, error: string, text: string}[]}} Detail */
+
+const LINKS = { up: "linked", down: "link down", joining: "joining", none: "not wired" };
+const payload = typed("payload", HTMLTextAreaElement);
+const form = typed("publish", HTMLFormElement);
+let shown = "";
+let shownLetters = "";
+
+/** @param {Model} model */
+export function show({ services, rates, selected, focused }) {
+  const service = services.get(selected);
+  byId("panel").hidden = !service;
+  if (!service) return void (shown = "");
+  if (shown !== selected) {
+    shown = selected;
+    payload.value = "";
+    fill(byId("receipt"));
+    showHolding(service.holding);
+    showLetters([]);
+  }
+  if (!service.holding) showHolding(null);
+  const { why, inputs, replicas } = service;
+  const history = rates.get(selected) ?? [];
+  fill(byId("name"), selected);
+  fill(byId("verdict"), why.verdict);
+  byId("panel").className = why.verdict;
+  byId("focus").setAttribute("aria-pressed", String(focused === selected));
+  fill(byId("why"), ...[why.sentence, ...why.notes].map((text) => make("p", "", ...sentence(text, services))));
+  fill(byId("rate"), perSecond(history.at(-1)));
+  fill(byId("backlog"), short(service.backlog));
+  fill(byId("dead"), short(service.deadLetters));
+  fill(byId("skipped"), short(service.skipped));
+  const top = Math.max(1, ...history);
+  const points = history.map((rate, at) => `${60 - history.length + at},${19.5 - (18 * rate) / top}`);
+  typed("trend-line", SVGPathElement).setAttribute("d", points.length ? `M${60 - points.length},21 ${points.join(" ")} 59,21` : "");
+  form.hidden = !service.source;
+  showRows(
+    "inputs",
+    inputs.map(({ topic, optional, link, backlog }) => [
+      services.has(topic) ? serviceLink(topic) : topic,
+      LINKS[link] + (optional ? ", optional" : ""),
+      `${short(backlog)} queued`,
+    ]),
+  );
+  showRows("replicas", replicas.map(replicaRow));
+}
+
+/** Reads the whole value and the dead letters, which are too large to come with every service. */
+export async function loadDetail() {
+  const name = shown;
+  if (!name) return;
+  /** @type {Detail | undefined} */
+  const detail = await request(`ui/topics/${encodeURIComponent(name)}`).catch(() => undefined);
+  // The sentence above already says why a service cannot be read.
+  if (!detail || name !== shown) return;
+  showHolding(detail.holding);
+  showLetters(detail.deadLetters);
+}
+
+/** @param {Replica} replica */
+function replicaRow({ name, active, ready, calls, trouble }) {
+  const app = trouble ? `app ${trouble.cause}` : ready ? count(calls, "call") : "not ready";
+  return [name, active ? "active" : "worker", make("span", trouble ? "error" : "", app)];
+}
+
+/**
+ * @param {string} id
+ * @param {(Node | string)[][]} rows
+ */
+function showRows(id, rows) {
+  fill(byId(id), ...rows.map((cells) => make("tr", "", ...cells.map((cell) => make("td", "", cell)))));
+}
+
+/** @param {Holding | null} holding */
+function showHolding(holding) {
+  // A value that keeps changing could never be copied.
+  const selection = getSelection();
+  if (selection && !selection.isCollapsed && byId("value").contains(selection.anchorNode)) return;
+  byId("value").className = holding?.kind ?? "absent";
+  fill(byId("value"), holding?.text ?? "no state yet");
+  fill(byId("clocks"), holding ? `at ${holding.clocks.replaceAll(",", ", ")}` : "");
+}
+
+/** @param {Detail["deadLetters"]} letters */
+function showLetters(letters) {
+  const all = JSON.stringify([shown, letters]);
+  const reading = letters.length > 0 && byId("letters").querySelector("[open]");
+  if (all === shownLetters || reading) return;
+  shownLetters = all;
+  const folds = letters.map(({ time, error, text }) => {
+    const summary = make("summary", "", make("time", "", new Date(time).toLocaleTimeString()), error);
+    return make("details", "", summary, make("pre", "", text));
+  });
+  fill(byId("letters"), ...folds);
+}
+
+form.onsubmit = async (event) => {
+  event.preventDefault();
+  const [name, send, receipt] = [shown, typed("send", HTMLButtonElement), byId("receipt")];
+  if (send.disabled) return;
+  send.disabled = true;
+  // The text goes as typed: parsing it here would round its numbers.
+  const options = { method: "POST", headers: { "content-type": "application/json" }, body: payload.value };
+  const [kind, words] = await request(`ui/topics/${encodeURIComponent(name)}`, options).then(
+    ({ clock }) => ["", `Published ${name}:${clock}`],
+    (error) => ["error", reason(error)],
+  );
+  send.disabled = false;
+  receipt.className = kind;
+  fill(receipt, words);
+  await loadDetail();
+};
+
+payload.onkeydown = (event) => {
+  if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) form.requestSubmit();
+};

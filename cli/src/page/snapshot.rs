@@ -1,0 +1,194 @@
+//! What the page shows. Users' JSON travels inside strings, so that the browser never parses a number of theirs.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, stream};
+use qprop_api::graph::{Replica, Service};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use tokio::sync::Mutex;
+use tokio::time::timeout;
+
+use crate::client::{Connection, Failure, Holding, State, text};
+use crate::why::{Explanation, Inquiry, explain};
+
+const PREVIEW_CHARACTERS: usize = 80;
+const DETAIL_CHARACTERS: usize = 20_000;
+const DEAD_LETTERS_SHOWN: usize = 10;
+/// One frozen sidecar must not hold up the picture of the others.
+const STATE_PATIENCE: Duration = Duration::from_secs(1);
+/// A service that was replaced may have emitted as many values as its predecessor.
+const STATE_LIFE: Duration = Duration::from_secs(5);
+
+pub struct Observer {
+    pub connection: Connection,
+    start: Instant,
+    /// A topic is read again only when it has emitted, since a value may be large and far away.
+    seen: Mutex<HashMap<String, Seen>>,
+}
+
+#[derive(Clone)]
+struct Seen {
+    emitted: u64,
+    at: Instant,
+    /// With a value cut down to its preview.
+    state: State,
+}
+
+#[derive(Serialize)]
+pub struct Snapshot {
+    place: String,
+    /// When the counts were read, for working out rates.
+    seconds: f64,
+    services: Vec<Card>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Card {
+    name: String,
+    source: bool,
+    inputs: Vec<Input>,
+    emitted: Option<u64>,
+    backlog: u64,
+    dead_letters: u64,
+    skipped: u64,
+    rewiring: bool,
+    replicas: Vec<Replica>,
+    holding: Option<Shown>,
+    why: Explanation,
+}
+
+#[derive(Serialize)]
+struct Input {
+    topic: String,
+    optional: bool,
+    /// `up`, `down`, `joining`, or `none` for a subscription with no edge.
+    link: &'static str,
+    backlog: u64,
+}
+
+#[derive(Serialize)]
+struct Shown {
+    kind: &'static str,
+    text: String,
+    clocks: String,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Detail {
+    holding: Shown,
+    /// The newest first.
+    dead_letters: Vec<DeadLetter>,
+}
+
+#[derive(Serialize)]
+struct DeadLetter {
+    time: String,
+    error: String,
+    text: String,
+}
+
+impl Observer {
+    pub fn new(connection: Connection) -> Self {
+        Self { connection, start: Instant::now(), seen: Mutex::default() }
+    }
+
+    pub async fn snapshot(&self) -> Result<Snapshot, Failure> {
+        let graph = self.connection.view().await?.graph;
+        let seconds = self.start.elapsed().as_secs_f64();
+        let mut seen = self.seen.lock().await;
+        let looks: Vec<_> =
+            graph.services.iter().map(|service| self.look(service, seen.remove(&service.name))).collect();
+        *seen = stream::iter(looks).buffer_unordered(16).collect::<Vec<_>>().await.into_iter().flatten().collect();
+        let inquiry = Inquiry::new(&graph);
+        let services = graph.services.iter().map(|service| {
+            let state = seen.get(&service.name).map(|seen| &seen.state);
+            card(&inquiry, service, state)
+        });
+        Ok(Snapshot { place: self.connection.place(), seconds, services: services.collect() })
+    }
+
+    async fn look(&self, service: &Service, last: Option<Seen>) -> Option<(String, Seen)> {
+        let emitted = service.node.as_ref().filter(|node| node.available)?.emitted;
+        if let Some(seen) = last.as_ref().filter(|seen| seen.emitted == emitted && seen.at.elapsed() < STATE_LIFE) {
+            return Some((service.name.clone(), seen.clone()));
+        }
+        let name = crate::client::topic_name(&service.name).ok()?;
+        let Ok(Ok(mut state)) = timeout(STATE_PATIENCE, self.connection.state(&name)).await else {
+            return last.map(|seen| (name, seen));
+        };
+        if let Holding::Value(json) = &mut state.holding {
+            *json = text::shorten(text::compact(json), PREVIEW_CHARACTERS);
+        }
+        Some((name, Seen { emitted, at: Instant::now(), state }))
+    }
+
+    pub async fn detail(&self, topic: &str) -> Result<Detail, Failure> {
+        #[derive(Default, Deserialize)]
+        struct Heading {
+            time: String,
+            error: String,
+        }
+        let letters = self.connection.read(topic, "/dead-letters", Duration::ZERO);
+        let (state, letters) = tokio::try_join!(self.connection.state(topic), letters)?;
+        let whole = |json: &str| text::shorten(text::indented(json).chars(), DETAIL_CHARACTERS);
+        let letters: Vec<&RawValue> = serde_json::from_str(&letters).unwrap_or_default();
+        let letters = letters.iter().rev().take(DEAD_LETTERS_SHOWN).map(|letter| {
+            let Heading { time, error } = serde_json::from_str(letter.get()).unwrap_or_default();
+            DeadLetter { time, error, text: whole(letter.get()) }
+        });
+        Ok(Detail { holding: shown(&state, whole), dead_letters: letters.collect() })
+    }
+}
+
+fn card<'a>(inquiry: &Inquiry<'a>, service: &'a Service, state: Option<&State>) -> Card {
+    let input = |topic: &str, optional, link| Input {
+        topic: topic.into(),
+        optional,
+        link,
+        backlog: inquiry.backlog_from(service, topic),
+    };
+    let node = service.node.as_ref();
+    let inputs: Vec<_> = match node {
+        None => service.subscriptions.iter().map(|topic| input(topic, false, "down")).collect(),
+        Some(node) => {
+            let wired = node.wiring.subscriptions.iter().map(|subscription| {
+                let up = node.inputs.iter().any(|status| status.topic == subscription.topic && status.linked);
+                let link = match (subscription.linked, up) {
+                    (false, _) => "none",
+                    (true, true) => "up",
+                    (true, false) => "down",
+                };
+                input(&subscription.topic, subscription.optional, link)
+            });
+            let known = |topic| node.wiring.subscriptions.iter().any(|subscription| subscription.topic == topic);
+            let joining = node.inputs.iter().filter(|status| status.joining && !known(status.topic.clone()));
+            wired.chain(joining.map(|status| input(&status.topic, false, "joining"))).collect()
+        }
+    };
+    Card {
+        name: service.name.clone(),
+        source: node.map_or(inputs.is_empty() && service.wired, |node| node.wiring.is_source()),
+        inputs,
+        emitted: node.map(|node| node.emitted),
+        backlog: inquiry.backlog(service),
+        dead_letters: service.dead_letters,
+        skipped: node.map_or(0, |node| node.skipped),
+        rewiring: node.is_some_and(|node| node.rewiring),
+        replicas: service.replicas.clone(),
+        holding: state.map(|state| shown(state, str::to_owned)),
+        why: explain(inquiry, service, state),
+    }
+}
+
+fn shown(state: &State, value: impl Fn(&str) -> String) -> Shown {
+    let (kind, text) = match &state.holding {
+        Holding::Value(json) => ("value", value(json)),
+        Holding::Absent { .. } => ("absent", "absent".into()),
+        Holding::Error { origin, message } => ("error", format!("error in {origin}: {message}")),
+    };
+    Shown { kind, text, clocks: state.clocks_text() }
+}

@@ -1,0 +1,131 @@
+//! Sends events in order, each exactly once, at the pace that the source takes them.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderValue, StatusCode};
+use indicatif::ProgressBar;
+use serde::Deserialize;
+use tokio::time::{Instant, sleep};
+
+use super::input::Event;
+use crate::client::{Connection, Failure, answer, text};
+
+/// Well below the API's limits, since a sidecar holds a request in memory.
+const REQUEST_BYTES: usize = 1 << 20;
+const REQUEST_EVENTS: usize = 10_000;
+
+pub struct Sender<'a> {
+    pub connection: &'a Connection,
+    pub topic: &'a str,
+    /// How long the source may take nothing.
+    pub patience: Duration,
+    /// Everything goes in one request.
+    pub all_or_none: bool,
+    pub key: Option<HeaderValue>,
+    pub bar: ProgressBar,
+    pub progress: Progress,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    pub published: u64,
+    /// Of the last event.
+    pub clock: Option<u64>,
+    /// Events after the published ones that are in a request with no answer.
+    pub in_doubt: usize,
+    /// The source has answered once, so silence is a restart rather than a wrong address.
+    reached: bool,
+}
+
+impl Sender<'_> {
+    pub async fn send(&mut self, mut events: &[Event<'_>]) -> Result<(), Failure> {
+        let mut most = REQUEST_EVENTS;
+        while !events.is_empty() {
+            let mut bytes = 0;
+            let fits = |event: &&Event| {
+                bytes += event.json.len() + 1;
+                bytes <= REQUEST_BYTES
+            };
+            let fitting = events.iter().take(most).take_while(fits).count().max(1);
+            let taken = self.send_some(if self.all_or_none { events } else { &events[..fitting] }).await?;
+            most = (2 * taken).min(REQUEST_EVENTS);
+            events = &events[taken..];
+        }
+        Ok(())
+    }
+
+    /// Publishes the events, or as many of the first ones as the source's buffer takes, and says how many.
+    async fn send_some(&mut self, mut events: &[Event<'_>]) -> Result<usize, Failure> {
+        let key = self.key.clone().unwrap_or_else(fresh_key);
+        let (start, mut pause, mut told) = (Instant::now(), Duration::from_millis(20), false);
+        loop {
+            let (content_type, body) = body(events);
+            let earlier_doubt = std::mem::replace(&mut self.progress.in_doubt, events.len());
+            let (status, outcome) = match self.connection.post(self.topic, content_type, Some(&key), body).await {
+                Ok(response) => (Some(response.status()), answer(response).await),
+                Err(failure) => (None, Err(failure)),
+            };
+            let failure = match outcome {
+                Ok(json) => return self.acknowledged(&json, events.len()),
+                Err(failure) => failure,
+            };
+            if !matches!(failure, Failure::Lost(_)) {
+                self.progress.in_doubt = earlier_doubt;
+            }
+            self.progress.reached |= !matches!(failure, Failure::Unreachable(_));
+            // A request that may have been taken must be repeated as it was, for its key to stand for it.
+            let divisible = events.len() > 1 && !self.all_or_none && self.progress.in_doubt == 0;
+            match status {
+                Some(StatusCode::PAYLOAD_TOO_LARGE) if !divisible || failure.to_string().contains("maxValueSize") => {
+                    let largest = events.iter().max_by_key(|event| event.json.len()).expect("a request has events");
+                    let size = text::count(largest.json.len() as u64, "byte");
+                    return Err(failure.followed_by(&format!("The value on line {} has {size}.", largest.line)));
+                }
+                Some(StatusCode::PAYLOAD_TOO_LARGE | StatusCode::TOO_MANY_REQUESTS) if divisible => {
+                    events = &events[..events.len() / 2];
+                    continue;
+                }
+                _ if failure.is_passing() && self.progress.reached && start.elapsed() < self.patience => {}
+                Some(StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) => {
+                    return Err(failure.followed_by(&format!("`qprop why {}` finds the cause.", self.topic)));
+                }
+                _ => return Err(failure),
+            }
+            if start.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut told, true) {
+                let limit = humantime::format_duration(self.patience);
+                self.bar.suspend(|| text::remark(&format!("waiting for up to {limit}: {failure}")));
+            }
+            sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_secs(1));
+        }
+    }
+
+    fn acknowledged(&mut self, json: &str, count: usize) -> Result<usize, Failure> {
+        #[derive(Deserialize)]
+        struct Receipt {
+            clock: u64,
+        }
+        let Receipt { clock } = serde_json::from_str(json)
+            .map_err(|_| Failure::Refused(format!("{} does not serve qprop's HTTP API", self.connection.place())))?;
+        let published = self.progress.published + count as u64;
+        self.progress = Progress { published, clock: Some(clock), in_doubt: 0, reached: true };
+        self.bar.set_position(published);
+        Ok(count)
+    }
+}
+
+fn body(events: &[Event]) -> (&'static str, Bytes) {
+    if let [only] = events {
+        return ("application/json", Bytes::copy_from_slice(only.json.as_bytes()));
+    }
+    // A line break in JSON can only be between tokens, so a space serves as well.
+    let unbroken = |byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
+    ("application/x-ndjson", events.iter().flat_map(|event| event.json.bytes().map(unbroken).chain(*b"\n")).collect())
+}
+
+fn fresh_key() -> HeaderValue {
+    let mut random = [0; 16];
+    getrandom::fill(&mut random).expect("the system has random numbers");
+    HeaderValue::from_str(&format!("{:032x}", u128::from_le_bytes(random))).expect("digits are fit for a header")
+}

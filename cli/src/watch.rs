@@ -1,0 +1,175 @@
+//! `qprop watch`: the states of a topic as they come.
+
+use std::time::Duration;
+
+use http_body_util::BodyExt;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::time::{sleep, timeout};
+
+use crate::client::{Connection, Failure, Holding, State, Target, text, topic_name};
+use crate::get::Format;
+
+/// A server sends keep-alives well within this, so a longer silence is a connection that has died unnoticed.
+const SILENCE: Duration = Duration::from_secs(45);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The name of the service
+    #[arg(value_parser = topic_name)]
+    topic: String,
+    /// End after printing this many states
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
+    output: Format,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn run(options: Options) -> Result<(), Failure> {
+    let Options { topic, count, output, target } = options;
+    let connection = target.connect().await?;
+    let mut printer = Printer { format: output, left: count.unwrap_or(u64::MAX), last: None, width: 0 };
+    tokio::select! {
+        outcome = follow(&connection, &topic, &mut printer) => outcome,
+        () = output_closed() => Err(Failure::Closed),
+    }
+}
+
+/// Outlives restarts of the service. Only a server that was never there ends it.
+async fn follow(connection: &Connection, topic: &str, printer: &mut Printer) -> Result<(), Failure> {
+    let (mut reached, mut told) = (false, false);
+    loop {
+        let failure = match connection.events(topic).await {
+            Ok(mut body) => {
+                reached = true;
+                let (mut parser, mut first) = (Parser::default(), true);
+                while let Ok(Some(Ok(frame))) = timeout(SILENCE, body.frame()).await {
+                    for event in parser.feed(frame.data_ref().map_or(&[], |bytes| bytes)) {
+                        told = false;
+                        printer.print(event, std::mem::take(&mut first))?;
+                        if printer.left == 0 {
+                            return Ok(());
+                        }
+                    }
+                }
+                Failure::Unreachable("the connection ended".into())
+            }
+            Err(failure) => failure,
+        };
+        reached |= matches!(failure, Failure::NotYet(_));
+        if !reached || !failure.is_passing() {
+            return Err(failure);
+        }
+        if !std::mem::replace(&mut told, true) {
+            text::remark(&failure.followed_by("Trying again; states until then are not shown.").to_string());
+        }
+        sleep(Duration::from_millis(500)).await;
+    }
+}
+
+/// Lets `qprop watch TOPIC | head -1` end although the topic is quiet.
+async fn output_closed() {
+    // A file cannot be polled, and is never closed on us.
+    if let Ok(output) = AsyncFd::with_interest(std::io::stdout(), Interest::ERROR)
+        && output.ready(Interest::ERROR).await.is_ok()
+    {
+        return;
+    }
+    std::future::pending().await
+}
+
+struct Printer {
+    format: Format,
+    left: u64,
+    last: Option<State>,
+    /// Of the clocks' column. It only grows.
+    width: usize,
+}
+
+impl Printer {
+    fn print(&mut self, event: Event, opens_connection: bool) -> Result<(), Failure> {
+        if event.name == "lagged" {
+            text::remark("the topic changes faster than this output is read, so some states are left out");
+            return Ok(());
+        }
+        let state = State::parse(&event.data)?;
+        if opens_connection && self.last.as_ref() == Some(&state) {
+            return Ok(());
+        }
+        // A line break in JSON can only be between tokens.
+        let one_line = |json: &str| json.replace(['\r', '\n'], " ");
+        match (self.format, &state.holding) {
+            (Format::Json, _) => text::print_json(&one_line(&event.data))?,
+            (Format::Value, Holding::Value(value)) => text::print_json(&one_line(value))?,
+            (Format::Value, _) => return Ok(()),
+            (Format::Table, holding) => {
+                let clocks = state.clocks_text();
+                self.width = self.width.max(clocks.len()).clamp(10, 200);
+                let width = self.width;
+                if self.last.is_none() {
+                    text::print(&format!("{:width$}   VALUE", "CLOCKS"))?;
+                }
+                text::print(&text::harmless(&format!("{clocks:width$}   {}", holding.summary())))?;
+            }
+        }
+        self.last = Some(state);
+        self.left -= 1;
+        Ok(())
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Event {
+    name: String,
+    data: String,
+}
+
+/// Splits a stream into server-sent events.
+#[derive(Default)]
+struct Parser {
+    line: Vec<u8>,
+    event: Event,
+}
+
+impl Parser {
+    fn feed(&mut self, bytes: &[u8]) -> Vec<Event> {
+        let mut events = Vec::new();
+        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+            self.line.extend_from_slice(piece);
+            if !piece.ends_with(b"\n") {
+                break;
+            }
+            let line = String::from_utf8_lossy(&self.line);
+            let line = line.trim_end_matches(['\r', '\n']);
+            match line.split_once(':').map(|(field, value)| (field, value.strip_prefix(' ').unwrap_or(value))) {
+                Some(("event", name)) => name.clone_into(&mut self.event.name),
+                Some(("data", data)) => self.event.data.extend([data, "\n"]),
+                None if line.is_empty() => {
+                    let mut event = std::mem::take(&mut self.event);
+                    events.extend(event.data.pop().map(|_| event));
+                }
+                _ => {}
+            }
+            self.line.clear();
+        }
+        events
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn events_are_the_same_wherever_the_stream_is_cut() {
+        let stream = ": alive\n\ndata: [\"é\",\r\ndata:  2]\n\nevent: lagged\ndata:{}\n\ndata: unfinished".as_bytes();
+        for size in 1..stream.len() {
+            let mut parser = Parser::default();
+            let events: Vec<_> = stream.chunks(size).flat_map(|chunk| parser.feed(chunk)).collect();
+            let event = |name: &str, data: &str| Event { name: name.into(), data: data.into() };
+            assert_eq!(events, [event("", "[\"é\",\n 2]"), event("lagged", "{}")], "in pieces of {size}");
+        }
+    }
+}
