@@ -6,6 +6,7 @@
 mod clocks;
 mod config;
 mod cut;
+pub mod dispatch;
 mod effect;
 mod input;
 mod log;
