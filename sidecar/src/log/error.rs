@@ -1,0 +1,53 @@
+//! Why a log cannot be used.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use super::format::{Flaw, VERSION};
+
+#[derive(Debug, thiserror::Error)]
+pub enum LogError {
+    #[error("the disk is full: no room to write {path} ({cause}); free some space, or lower buffer.size")]
+    NoSpace { path: PathBuf, cause: io::Error },
+    #[error("the log in {dir} is locked: it is in use by another process; stop that one, or use another directory")]
+    Locked { dir: PathBuf },
+    #[error(
+        "the log file {path} is damaged at byte {offset}: {cause}; nothing was changed. Restore its directory from \
+         a backup, or move the directory away to go on without the events in it"
+    )]
+    Damaged { path: PathBuf, offset: u64, cause: &'static str },
+    #[error(
+        "the log file {path} has the newer format version {version}, and this qprop reads version {VERSION}; \
+         nothing was changed. Run the release that wrote it"
+    )]
+    Newer { path: PathBuf, version: u32 },
+    #[error("cannot {action} {path}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+}
+
+impl LogError {
+    pub(super) fn flawed(path: &Path, offset: u64, flaw: Flaw) -> Self {
+        match flaw {
+            Flaw::Bad(cause) => Self::Damaged { path: path.into(), offset, cause },
+            Flaw::Newer(version) => Self::Newer { path: path.into(), version },
+        }
+    }
+}
+
+pub(super) type Result<T, E = LogError> = std::result::Result<T, E>;
+
+/// Names the file that an I/O error is about.
+pub(super) trait At<T> {
+    fn at(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|cause| match cause.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+                LogError::NoSpace { path: path.into(), cause }
+            }
+            _ => LogError::Io { action, path: path.into(), cause },
+        })
+    }
+}

@@ -1,0 +1,165 @@
+//! The records in a frame. Each value is written as its difference from the one before it in that frame.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use qprop_protocol::{Clocks, Content, Name, Names, Stamp, Trace, Value};
+
+use super::format::Flaw;
+use super::keys::Key;
+
+const KIND: u8 = 0b11;
+const JSON: u8 = 0;
+const ABSENT: u8 = 1;
+const ERROR: u8 = 2;
+const KEY: u8 = 3;
+const HAS_NAMES: u8 = 1 << 2;
+const HAS_ORIGIN: u8 = 1 << 3;
+const HAS_TRACE: u8 = 1 << 4;
+const SAMPLED: u8 = 1 << 5;
+
+pub enum Record {
+    Value(Value),
+    Key(Key),
+}
+
+/// What the last value of a frame carried.
+#[derive(Default)]
+pub struct Codec {
+    names: Names,
+    counters: Vec<u64>,
+    stamp: Stamp,
+}
+
+impl Codec {
+    pub fn encode(&mut self, value: &Value, out: &mut Vec<u8>) {
+        let flag = |bit, set| if set { bit } else { 0 };
+        let kind = match value.content {
+            Content::Json(_) => JSON,
+            Content::Absent { .. } => ABSENT,
+            Content::Error { .. } => ERROR,
+        };
+        let trace = value.trace;
+        let tag = kind
+            | flag(HAS_NAMES, !self.names.same(value.clocks.names()))
+            | flag(HAS_ORIGIN, self.stamp.origin != value.stamp.origin)
+            | flag(HAS_TRACE, trace.trace_id != [0; 16] || trace.span_id != [0; 8])
+            | flag(SAMPLED, trace.sampled);
+        out.put_u8(tag);
+        if tag & HAS_NAMES != 0 {
+            self.restart(value.clocks.names().clone());
+            put_varint(out, self.counters.len() as u64);
+            for name in self.names.as_slice() {
+                out.put_u8(name.is_source().into());
+                put_bytes(out, name.topic().as_bytes());
+            }
+        }
+        for (last, &counter) in self.counters.iter_mut().zip(value.clocks.counters()) {
+            put_varint(out, counter.wrapping_sub(std::mem::replace(last, counter)));
+        }
+        put_varint(out, value.stamp.time.wrapping_sub(self.stamp.time));
+        self.stamp = value.stamp;
+        if tag & HAS_ORIGIN != 0 {
+            out.put_u64_le(value.stamp.origin);
+        }
+        if tag & HAS_TRACE != 0 {
+            out.put_slice(&trace.trace_id);
+            out.put_slice(&trace.span_id);
+        }
+        match &value.content {
+            Content::Json(json) => put_bytes(out, json),
+            Content::Absent { origin } => put_bytes(out, origin.as_bytes()),
+            Content::Error { origin, message } => {
+                put_bytes(out, origin.as_bytes());
+                put_bytes(out, message.as_bytes());
+            }
+        }
+    }
+
+    pub fn encode_key(key: &Key, out: &mut Vec<u8>) {
+        out.put_u8(KEY);
+        key.encode(out);
+    }
+
+    pub fn decode(&mut self, body: &mut Bytes) -> Result<Record, Flaw> {
+        let tag = body.try_get_u8()?;
+        if tag & KIND == KEY {
+            return Ok(Record::Key(Key::decode(body)?));
+        }
+        if tag & HAS_NAMES != 0 {
+            let mut names = Vec::new();
+            for _ in 0..get_varint(body)? {
+                let source = body.try_get_u8()? != 0;
+                names.push(Name::new(get_text(body)?, source));
+            }
+            self.restart(Names::from_ordered(names).ok_or(Flaw::Bad("the names of a value's clocks are unordered"))?);
+        }
+        for counter in &mut self.counters {
+            *counter = counter.wrapping_add(get_varint(body)?);
+        }
+        self.stamp.time = self.stamp.time.wrapping_add(get_varint(body)?);
+        if tag & HAS_ORIGIN != 0 {
+            self.stamp.origin = body.try_get_u64_le()?;
+        }
+        let mut trace = Trace { sampled: tag & SAMPLED != 0, ..Trace::default() };
+        if tag & HAS_TRACE != 0 {
+            body.try_copy_to_slice(&mut trace.trace_id)?;
+            body.try_copy_to_slice(&mut trace.span_id)?;
+        }
+        let content = match tag & KIND {
+            JSON => Content::Json(get_bytes(body)?),
+            ABSENT => Content::Absent { origin: get_text(body)? },
+            _ => Content::Error { origin: get_text(body)?, message: get_text(body)? },
+        };
+        let clocks = Clocks::new(self.names.clone(), self.counters.clone()).expect("one counter for each name");
+        Ok(Record::Value(Value { clocks, stamp: self.stamp, content, trace }))
+    }
+
+    fn restart(&mut self, names: Names) {
+        self.counters.clear();
+        self.counters.resize(names.as_slice().len(), 0);
+        self.names = names;
+    }
+}
+
+/// The records of a frame's body. Stop at the first error.
+pub fn records(mut body: Bytes) -> impl Iterator<Item = Result<Record, Flaw>> {
+    let mut codec = Codec::default();
+    std::iter::from_fn(move || body.has_remaining().then(|| codec.decode(&mut body)))
+}
+
+pub fn put_varint(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_varint(out, bytes.len() as u64);
+    out.extend_from_slice(bytes);
+}
+
+fn get_varint(body: &mut Bytes) -> Result<u64, Flaw> {
+    let mut number = 0;
+    for shift in (0..u64::BITS).step_by(7) {
+        let byte = body.try_get_u8()?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok(number);
+        }
+    }
+    Err(Flaw::Bad("a number is too long"))
+}
+
+fn get_bytes(body: &mut Bytes) -> Result<Bytes, Flaw> {
+    match get_varint(body)? {
+        length if length <= body.len() as u64 => Ok(body.split_to(length as usize)),
+        _ => Err(Flaw::Bad("a record is longer than its frame")),
+    }
+}
+
+fn get_text(body: &mut Bytes) -> Result<Arc<str>, Flaw> {
+    str::from_utf8(&get_bytes(body)?).map(Arc::from).map_err(|_| Flaw::Bad("a text is not UTF-8"))
+}
