@@ -4,6 +4,7 @@
 
 mod admin;
 pub mod api;
+mod app;
 mod assignment;
 mod drain;
 mod election;

@@ -1,23 +1,183 @@
-//! Prometheus metrics.
-#![allow(unused_variables)]
+//! Prometheus metrics. `docs/observability.md` lists them.
 
-use qprop_api::control::Report;
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use prometheus_client::encoding::prometheus_text;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::{Metric, Registry};
+use qprop_api::control::{Activity, Report};
+use qprop_protocol::{InputStatus, SubscriberStatus};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-#[derive(Default)]
-pub struct Metrics;
+const DURATION_BUCKETS: [f64; 14] =
+    [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1., 2.5, 10., 30.];
+
+type Label = [(&'static str, String); 1];
+type Level = Gauge<f64, std::sync::atomic::AtomicU64>;
+type Total = Counter<f64>;
+
+/// What is counted as it happens. The rest is read from a report at each scrape.
+pub struct Metrics {
+    publishes: Counter,
+    refusals: Mutex<BTreeMap<u16, u64>>,
+    calls: Counter,
+    retries: Counter,
+    dead_letters: Counter,
+    durations: Histogram,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self {
+            publishes: Counter::default(),
+            // A series that first appears at 1 shows no increase, so an alert would miss the first refusal.
+            refusals: Mutex::new([(429, 0), (503, 0)].into()),
+            calls: Counter::default(),
+            retries: Counter::default(),
+            dead_letters: Counter::default(),
+            durations: Histogram::new(DURATION_BUCKETS),
+        }
+    }
+}
 
 impl Metrics {
     pub fn published(&self, events: usize) {
-        todo!()
+        self.publishes.inc_by(events as u64);
     }
+
     /// A publish was refused with this HTTP status.
     pub fn refused(&self, status: u16) {
-        todo!()
+        *self.refusals.lock().expect("nothing panics with the lock").entry(status).or_default() += 1;
     }
+
+    pub(crate) fn requested(&self, duration: Duration) {
+        self.durations.observe(duration.as_secs_f64());
+    }
+
+    pub(crate) fn retried(&self, calls: usize) {
+        self.retries.inc_by(calls as u64);
+    }
+
+    pub(crate) fn called(&self, failed: bool) {
+        self.calls.inc();
+        self.dead_letters.inc_by(failed.into());
+    }
+
     /// The body of `/metrics`.
     pub fn encode(&self, report: &Report, log_bytes: u64, buffer_size: u64) -> String {
-        todo!()
+        let labels = [("topic".into(), report.topic.clone().into())];
+        let mut registry = Registry::with_prefix_and_labels("qprop", labels.into_iter());
+        let r = &mut registry;
+        r.register("ready", "Whether values can flow through the service", gauge(report.ready));
+        r.register("active", "Whether this replica runs the service's node", gauge(report.active.is_some()));
+        if let Some(active) = &report.active {
+            r.register("log_bytes", "What counts toward buffer.size now", ConstGauge::new(log_bytes as f64));
+            r.register("log_limit_bytes", "The service's buffer.size", ConstGauge::new(buffer_size as f64));
+            self.register_counts(r);
+            register_node(r, active);
+        }
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry).expect("a string takes any write");
+        text
+    }
+
+    fn register_counts(&self, r: &mut Registry) {
+        let refusals = self.refusals.lock().expect("nothing panics with the lock");
+        let refusals = refusals.iter().map(|(status, count)| (status.to_string(), *count as f64));
+        r.register("publishes", "Events that the source has accepted", self.publishes.clone());
+        r.register("publishes_refused", "Publishes refused, by HTTP status", family("code", refusals, add));
+        r.register("calls", "Calls to the app that have a result", self.calls.clone());
+        r.register("call_retries", "Times that a call had to be made again", self.retries.clone());
+        r.register("dead_letters", "Calls whose result is an error", self.dead_letters.clone());
+        r.register("call_duration_seconds", "The time of each request that the app took", self.durations.clone());
+    }
+}
+
+fn register_node(r: &mut Registry, Activity { node, replicas, .. }: &Activity) {
+    let ready = replicas.iter().filter(|replica| replica.ready).count();
+    r.register("values", "Values that the topic has taken", ConstCounter::new(node.emitted));
+    r.register("events_skipped", "Events merged into a later update, or dropped", ConstCounter::new(node.skipped));
+    r.register("calls_pending", "Calls whose result has not left yet", ConstGauge::new(node.calls as f64));
+    r.register("replicas_ready", "Replicas whose app takes calls", ConstGauge::new(ready as f64));
+
+    let inputs = |read: fn(&InputStatus) -> f64| node.inputs.iter().map(move |i| (i.topic.to_string(), read(i)));
+    let levels = |read| family("input", inputs(read), set);
+    r.register("input_backlog", "Values received from the input and not yet used", levels(|i| i.queued as f64));
+    r.register("input_linked", "Whether the link to the input is up", levels(|i| i.linked.into()));
+    r.register("input_waiting_seconds", "The present wait for the input", levels(|i| i.waiting_millis as f64 / 1e3));
+    let waited = family("input", inputs(|i| i.waited_millis as f64 / 1e3), add);
+    r.register("input_wait_seconds", "All time spent waiting for the input", waited);
+
+    let levels = |read: fn(&SubscriberStatus) -> f64| {
+        family("subscriber", node.subscribers.iter().map(|s| (s.topic.to_string(), read(s))), set)
+    };
+    r.register("subscriber_backlog", "Values that the subscriber is not done with", levels(|s| s.backlog as f64));
+    r.register("subscriber_linked", "Whether the subscriber's link is up", levels(|s| s.linked.into()));
+}
+
+fn gauge(on: bool) -> impl Metric {
+    ConstGauge::new(i64::from(on))
+}
+
+fn set(gauge: &Level, value: f64) {
+    gauge.set(value);
+}
+
+fn add(counter: &Total, value: f64) {
+    counter.inc_by(value);
+}
+
+fn family<M: Default>(
+    label: &'static str,
+    samples: impl Iterator<Item = (String, f64)>,
+    record: fn(&M, f64),
+) -> Family<Label, M> {
+    let family = Family::default();
+    samples.for_each(|(name, value)| record(&family.get_or_create(&[(label, name)]), value));
+    family
+}
+
+#[cfg(test)]
+mod tests {
+    use qprop_protocol::Status;
+
+    use super::*;
+
+    fn sample(text: &str, series: &str) -> Option<f64> {
+        text.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok())
+    }
+
+    #[test]
+    fn the_active_replica_reports_the_node_and_a_worker_only_itself() {
+        let input = InputStatus { topic: "data".into(), queued: 7, waited_millis: 1500, ..InputStatus::default() };
+        let node = Status { skipped: 3, inputs: vec![input], ..Status::default() };
+        let active = Some(Activity { node, ..Activity::default() });
+        let report = Report { topic: "geo".into(), ready: true, active, ..Report::default() };
+        let metrics = Metrics::default();
+        metrics.refused(429);
+        metrics.called(true);
+        metrics.called(false);
+
+        let text = metrics.encode(&report, 10, 20);
+        for (series, value) in [
+            (r#"qprop_events_skipped_total{topic="geo"}"#, 3.),
+            (r#"qprop_input_backlog{topic="geo",input="data"}"#, 7.),
+            (r#"qprop_input_wait_seconds_total{topic="geo",input="data"}"#, 1.5),
+            (r#"qprop_publishes_refused_total{topic="geo",code="429"}"#, 1.),
+            (r#"qprop_calls_total{topic="geo"}"#, 2.),
+            (r#"qprop_dead_letters_total{topic="geo"}"#, 1.),
+        ] {
+            assert_eq!(sample(&text, series), Some(value), "{series} in {text}");
+        }
+
+        let text = metrics.encode(&Report { active: None, ..report }, 0, 20);
+        assert_eq!(sample(&text, r#"qprop_active{topic="geo"}"#), Some(0.));
+        assert!(!text.contains("qprop_calls_total"));
     }
 }

@@ -1,16 +1,35 @@
 //! Has the calls of a node made by the apps of all its replicas.
-#![allow(unused_variables)]
 
+mod dead_letters;
+mod health;
+mod ledger;
+mod link;
+pub mod message;
+mod worker;
+
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
-use qprop_api::control::{ReplicaActivity, Settings};
+use qprop_api::control::{ReplicaActivity, Settings, Trouble};
+use qprop_protocol::dispatch::Standing;
 use qprop_protocol::{Call, Content, Topic, Trace};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_util::sync::CancellationToken;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::time::{Instant, Sleep, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
 
+use self::health::Health;
+use self::ledger::Ledger;
+use self::message::Message;
+pub use self::worker::work;
+use crate::app::{App, AppEvent};
 use crate::metrics::Metrics;
 use crate::trace::Tracer;
+
+/// A request that takes longer is reported, so that a hanging app shows before its time-out.
+const SLOW: Duration = Duration::from_secs(3);
 
 pub struct PoolOptions {
     pub topic: Topic,
@@ -28,54 +47,212 @@ pub enum PoolEvent {
     Changed,
 }
 
+struct Replica {
+    name: String,
+    health: Health,
+    /// The active sidecar's own app needs none.
+    link: Option<WorkerLink>,
+}
+
+struct WorkerLink {
+    outgoing: UnboundedSender<Message>,
+    incoming: UnboundedReceiver<Message>,
+    _task: AbortOnDropHandle<()>,
+}
+
 /// The active sidecar's side. It is polled inside the engine's task. Dropping it ends all calls and workers' links.
-pub struct Pool;
+pub struct Pool {
+    ledger: Ledger,
+    app: App,
+    has_app: bool,
+    /// The first is this one.
+    replicas: Vec<Replica>,
+    /// The end of the earliest rest.
+    alarm: Option<Pin<Box<Sleep>>>,
+    changed: bool,
+}
 
 impl Pool {
     /// `has_app` is false for a source, whose app is neither called nor probed.
     pub fn new(options: PoolOptions, settings: &Settings, has_app: bool) -> Self {
-        todo!()
+        let mut app = App::new(options.app_port);
+        app.expect(has_app);
+        let replicas = vec![Replica { name: options.replica.clone(), health: Health::new(), link: None }];
+        Self { ledger: Ledger::new(options, settings), app, has_app, replicas, alarm: None, changed: true }
     }
+
     pub fn configure(&mut self, settings: &Settings, has_app: bool) {
-        todo!()
+        self.ledger.configure(settings);
+        self.has_app = has_app;
+        self.changed = true;
     }
+
     pub fn submit(&mut self, call: Call) {
-        todo!()
+        self.ledger.submit(call);
     }
+
     /// Takes an upgraded connection whose other end runs [`work`]. It replaces an earlier one of that name.
     pub fn add_worker(&mut self, name: &str, io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
-        todo!()
+        match self.replicas.iter().position(|replica| replica.name == name) {
+            Some(0) => return tracing::warn!("refused a worker that has this replica's own name, {name}"),
+            Some(at) => self.remove(at),
+            None => {}
+        }
+        let (outgoing, to_worker) = unbounded_channel();
+        let (from_worker, incoming) = unbounded_channel();
+        let worker = name.to_owned();
+        let task = tokio::spawn(async move {
+            // The pool ends this task when it sees the channel close, which must wait until the cause is logged.
+            let _open = from_worker.clone();
+            if let Err(error) = link::carry(io, to_worker, from_worker).await {
+                tracing::warn!("lost the worker {worker}: {error}");
+            }
+        });
+        let link = Some(WorkerLink { outgoing, incoming, _task: AbortOnDropHandle::new(task) });
+        self.replicas.push(Replica { name: name.into(), health: Health::new(), link });
+        self.changed = true;
     }
+
     /// Sends what was submitted, so poll it after every round of effects, until it is pending.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<PoolEvent> {
-        todo!()
+        if let Some(event) = self.ledger.events.pop_front() {
+            return Poll::Ready(event);
+        }
+        // A node that is becoming a source may still have calls.
+        self.app.expect(self.has_app || !self.ledger.is_empty());
+        // The next requests go out before the results go up, so that the apps work while the engine does.
+        loop {
+            self.send();
+            if !self.receive(cx) && !self.wake_rested(cx) {
+                break;
+            }
+        }
+        match self.ledger.events.pop_front() {
+            Some(event) => Poll::Ready(event),
+            None if std::mem::take(&mut self.changed) => Poll::Ready(PoolEvent::Changed),
+            None => Poll::Pending,
+        }
     }
+
     /// For `Limits::calls`.
     pub fn window(&self) -> usize {
-        todo!()
+        self.ledger.dispatcher.window()
     }
+
     /// Why no app gives results, as a sentence for `Report::message`.
     pub fn obstacle(&self) -> Option<String> {
-        todo!()
+        if !self.has_app || self.replicas.iter().any(|replica| replica.health.is_working()) {
+            return None;
+        }
+        // No duration, since a message that changes would be written to the resource's status again and again.
+        let trouble = self.replicas.iter().find_map(|replica| replica.health.trouble())?;
+        Some(format!("the app {}", trouble.cause))
     }
+
     pub fn replicas(&self) -> Vec<ReplicaActivity> {
-        todo!()
+        let describe = |Replica { name, health, link }: &Replica| {
+            let waited = self.ledger.busy_since(name).map(|since| since.elapsed()).filter(|&waited| waited >= SLOW);
+            let slow = waited
+                .map(|waited| Trouble { cause: "has not answered".into(), for_millis: waited.as_millis() as u64 });
+            ReplicaActivity {
+                name: name.clone(),
+                active: link.is_none(),
+                ready: !self.has_app || health.standing() != Standing::Out,
+                calls: self.ledger.dispatcher.held_by(name).map(|handout| handout.calls.len()).sum(),
+                trouble: health.trouble().or(slow).filter(|_| self.has_app),
+            }
+        };
+        self.replicas.iter().map(describe).collect()
     }
+
     /// The answer to `GET /v1/topics/NAME/dead-letters`.
     pub fn dead_letters_json(&self) -> String {
-        todo!()
+        self.ledger.dead_letters.to_json()
     }
-    pub fn dead_letter_count(&self) -> u64 {
-        todo!()
-    }
-}
 
-/// Makes the active sidecar's calls until the connection is lost, which is an error, or until `drain` is cancelled
-/// and the calls in hand are finished or handed back.
-pub async fn work(
-    io: impl AsyncRead + AsyncWrite + Send + Unpin,
-    app_port: u16,
-    drain: CancellationToken,
-) -> std::io::Result<()> {
-    todo!()
+    pub fn dead_letter_count(&self) -> u64 {
+        self.ledger.dead_letters.count
+    }
+
+    fn send(&mut self) {
+        while let Some((handout, request)) = self.ledger.next_request() {
+            let replica = self.replicas.iter().find(|replica| *replica.name == *handout.replica);
+            match replica.and_then(|replica| replica.link.as_ref()) {
+                // If the link has ended, its channel says so next, and the request is taken back.
+                Some(link) => drop(link.outgoing.send(Message::Call(handout.ticket, request))),
+                None => self.app.start(handout.ticket, request),
+            }
+        }
+    }
+
+    /// Returns whether anything has happened.
+    fn receive(&mut self, cx: &mut Context<'_>) -> bool {
+        let mut any = false;
+        for at in (0..self.replicas.len()).rev() {
+            let Replica { name, health, link } = &mut self.replicas[at];
+            let polled = match link {
+                Some(link) => link.incoming.poll_recv(cx),
+                None => self.app.poll(cx).map(|event| Some(Message::App(event))),
+            };
+            let Poll::Ready(message) = polled else { continue };
+            any = true;
+            let mut changed = true;
+            match message {
+                Some(Message::App(AppEvent::Ended(ticket, outcome))) => {
+                    changed = self.ledger.ended(ticket, outcome, health)
+                }
+                Some(Message::App(AppEvent::Up)) => health.came_up(),
+                Some(Message::App(AppEvent::Down(cause))) => health.went_down(cause),
+                Some(Message::Draining) => health.draining = true,
+                _ => {
+                    self.remove(at);
+                    continue;
+                }
+            }
+            if health.draining && self.ledger.busy_since(name).is_none() {
+                self.remove(at);
+            } else if changed {
+                self.restate(at);
+            }
+        }
+        if any && self.ledger.is_empty() {
+            for at in 0..self.replicas.len() {
+                if self.replicas[at].health.acquit() {
+                    self.restate(at);
+                }
+            }
+        }
+        any
+    }
+
+    /// Returns whether a rest has ended.
+    fn wake_rested(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.alarm.as_mut().is_none_or(|alarm| alarm.as_mut().poll(cx).is_pending()) {
+            return false;
+        }
+        let now = Instant::now();
+        for at in 0..self.replicas.len() {
+            self.replicas[at].health.resting_until.take_if(|until| *until <= now);
+            self.restate(at);
+        }
+        true
+    }
+
+    /// Acts on a change of this replica's health.
+    fn restate(&mut self, at: usize) {
+        let replica = &self.replicas[at];
+        self.ledger.dispatcher.set_replica(&replica.name, replica.health.standing());
+        let earliest = self.replicas.iter().filter_map(|replica| replica.health.resting_until).min();
+        self.alarm = earliest.map(|until| Box::pin(sleep_until(until)));
+        self.changed = true;
+    }
+
+    fn remove(&mut self, at: usize) {
+        let name = self.replicas.remove(at).name;
+        match self.ledger.remove_replica(&name) {
+            0 => {}
+            calls => tracing::info!("the worker {name} left {calls} calls unfinished, which others are given"),
+        }
+        self.changed = true;
+    }
 }

@@ -1,0 +1,165 @@
+//! The call to the app: what is sent, how it travels, and what the reply means.
+
+mod client;
+mod connection;
+pub mod key;
+pub mod reply;
+pub mod request;
+
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use tokio::time::{Instant, sleep};
+
+use self::client::Client;
+use self::connection::Connection;
+
+/// An app that is down is tried at these intervals, so that it has its calls soon after it is back.
+const FIRST_PROBE: Duration = Duration::from_millis(5);
+const SLOWEST_PROBE: Duration = Duration::from_millis(100);
+/// An app that gets no calls is tried this often, so that its end is noticed.
+const IDLE_PROBE: Duration = Duration::from_secs(3);
+/// An app that is merely starting is not worth a line in the log.
+const FIRST_WARNING: Duration = Duration::from_secs(3);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// One HTTP request, fit for the app of any replica.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    /// The request line, and every header but `Host`.
+    pub head: Bytes,
+    pub body: Bytes,
+    pub timeout: Duration,
+    /// The largest body of a reply that is read whole.
+    pub reply_limit: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Answer {
+    pub status: u16,
+    pub retry_after: Option<Duration>,
+    pub body: Bytes,
+    /// `body` is only the beginning of one that passed the limit.
+    pub too_large: bool,
+}
+
+/// How a request ended. Each text completes "the app ...".
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Answered(Answer),
+    /// The app took the connection, and gave no answer.
+    Failed(String),
+    /// The app did not take the connection.
+    Unreachable(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AppEvent {
+    Up,
+    /// The app takes no connections, for a cause that completes "the app ...".
+    Down(String),
+    Ended(u64, Outcome),
+}
+
+/// The app beside this sidecar. It makes progress only while it is polled.
+pub struct App {
+    client: Arc<Client>,
+    idle: Vec<Connection>,
+    running: FuturesUnordered<BoxFuture<'static, (u64, Outcome, Option<Connection>)>>,
+    /// Ends at the next change between up and down. There is none while no app is expected.
+    watch: Option<BoxFuture<'static, AppEvent>>,
+    up: bool,
+    /// Follows an [`AppEvent::Down`], which comes first so that the calls are not sent here again.
+    unreachable: Option<AppEvent>,
+}
+
+impl App {
+    pub fn new(port: u16) -> Self {
+        let (client, running) = (Arc::new(Client::new(port)), FuturesUnordered::new());
+        Self { client, idle: Vec::new(), running, watch: None, up: false, unreachable: None }
+    }
+
+    /// Starts or stops probing. After a start, the first event says whether the app is up.
+    pub fn expect(&mut self, expected: bool) {
+        if !expected {
+            self.watch = None;
+            self.idle.clear();
+        } else if self.watch.is_none() {
+            let client = self.client.clone();
+            self.watch =
+                Some(async move { client.probe().await.map_or_else(AppEvent::Down, |()| AppEvent::Up) }.boxed());
+        }
+    }
+
+    /// [`AppEvent::Ended`] gives the ticket back.
+    pub fn start(&mut self, ticket: u64, request: Request) {
+        let (client, connection) = (self.client.clone(), self.idle.pop());
+        self.running.push(Box::pin(async move {
+            let (outcome, connection) = client.send(connection, &request).await;
+            (ticket, outcome, connection)
+        }));
+    }
+
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<AppEvent> {
+        if let Some(event) = self.unreachable.take() {
+            return Poll::Ready(event);
+        }
+        if let Poll::Ready(Some((ticket, outcome, connection))) = self.running.poll_next_unpin(cx) {
+            self.idle.extend(connection);
+            return Poll::Ready(match outcome {
+                Outcome::Unreachable(cause) if self.up => {
+                    self.unreachable = Some(AppEvent::Ended(ticket, Outcome::Unreachable(cause.clone())));
+                    self.changed(AppEvent::Down(cause))
+                }
+                outcome => AppEvent::Ended(ticket, outcome),
+            });
+        }
+        let Some(watch) = &mut self.watch else { return Poll::Pending };
+        let event = ready!(watch.poll_unpin(cx));
+        Poll::Ready(self.changed(event))
+    }
+
+    fn changed(&mut self, event: AppEvent) -> AppEvent {
+        self.up = event == AppEvent::Up;
+        self.idle.clear();
+        if let Some(watch) = &mut self.watch {
+            let client = self.client.clone();
+            *watch = if self.up { until_down(client).boxed() } else { until_up(client).boxed() };
+        }
+        event
+    }
+}
+
+async fn until_up(client: Arc<Client>) -> AppEvent {
+    let (since, mut pause, mut warn_after) = (Instant::now(), FIRST_PROBE, FIRST_WARNING);
+    loop {
+        sleep(pause).await;
+        pause = (pause * 2).min(SLOWEST_PROBE);
+        let Err(cause) = client.probe().await else { break };
+        if since.elapsed() >= warn_after {
+            let seconds = since.elapsed().as_secs();
+            tracing::warn!("the app {cause} for {seconds} s; it gets no calls until it listens on $PORT");
+            warn_after = since.elapsed() + WARNING_INTERVAL;
+        }
+    }
+    if warn_after > FIRST_WARNING {
+        tracing::info!("the app takes connections now");
+    }
+    AppEvent::Up
+}
+
+async fn until_down(client: Arc<Client>) -> AppEvent {
+    loop {
+        sleep(IDLE_PROBE).await;
+        if client.is_quiet()
+            && let Err(cause) = client.probe().await
+        {
+            return AppEvent::Down(cause);
+        }
+    }
+}

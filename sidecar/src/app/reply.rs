@@ -1,0 +1,202 @@
+//! What an answer of the app means for its calls.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use super::Answer;
+
+/// Of an app's own words in an error, which travels downstream and into the log.
+const MESSAGE_BYTES: usize = 1024;
+const QUOTE_BYTES: usize = 200;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    Value(Bytes),
+    Absent,
+    Error(String),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// One for each call.
+    Replies(Vec<Reply>),
+    /// The text completes "the app ...".
+    Retry(String),
+    /// The batch was too large, which none of its calls need be.
+    Split,
+}
+
+/// What was asked.
+#[derive(Clone, Copy)]
+pub struct Asked {
+    pub calls: usize,
+    pub batched: bool,
+    pub max_value_size: u64,
+}
+
+pub fn judge(answer: &Answer, asked: Asked) -> Verdict {
+    let all = |reply| Verdict::Replies(vec![reply; asked.calls]);
+    let body = answer.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&answer.body).trim_ascii();
+    match answer.status {
+        status @ (404 | 405) => Verdict::Retry(format!("has answered {status} (does it take POST on update.path?)")),
+        status @ (408 | 429 | 500..=599) => Verdict::Retry(format!("has answered {status}")),
+        413 if asked.calls > 1 => Verdict::Split,
+        200..=299 if answer.too_large && asked.calls > 1 => Verdict::Split,
+        200..=299 if answer.too_large => all(too_large(asked)),
+        200..=299 if body.is_empty() => all(Reply::Absent),
+        200..=299 if asked.batched => match serde_json::from_slice::<Vec<&RawValue>>(body) {
+            Ok(items) if items.len() == asked.calls => {
+                Verdict::Replies(items.into_iter().map(|raw| item(raw, answer, asked)).collect())
+            }
+            Ok(items) => all(Reply::Error(format!(
+                "the app answered a batch of {} calls with an array of {} items",
+                asked.calls,
+                items.len()
+            ))),
+            Err(error) => {
+                all(Reply::Error(format!("the app's reply to a batch is not a JSON array: {}", brief(error))))
+            }
+        },
+        200..=299 => all(match serde_json::from_slice(body) {
+            Ok(raw) => value(raw, answer, asked),
+            Err(error) => Reply::Error(format!("the app's reply is not JSON: {}", brief(error))),
+        }),
+        status @ 300..=399 => all(Reply::Error(format!("the app answered {status}, and redirects are not followed"))),
+        status if body.is_empty() => all(Reply::Error(format!("the app answered {status}"))),
+        status => {
+            let quote = excerpt(body, QUOTE_BYTES).split_whitespace().collect::<Vec<_>>().join(" ");
+            all(Reply::Error(format!("the app answered {status}: {quote}")))
+        }
+    }
+}
+
+/// The beginning of a text, with a mark if there is more.
+pub fn excerpt(bytes: &[u8], limit: usize) -> String {
+    match bytes.split_at_checked(limit) {
+        Some((start, [_, ..])) => format!("{}…", String::from_utf8_lossy(start).trim_end_matches('\u{fffd}')),
+        _ => String::from_utf8_lossy(bytes).into(),
+    }
+}
+
+/// A parser's error may quote the whole body.
+fn brief(error: serde_json::Error) -> String {
+    excerpt(error.to_string().as_bytes(), QUOTE_BYTES)
+}
+
+fn too_large(asked: Asked) -> Reply {
+    Reply::Error(format!("the app's reply is too large: buffer.maxValueSize is {} bytes", asked.max_value_size))
+}
+
+fn value(raw: &RawValue, answer: &Answer, asked: Asked) -> Reply {
+    match raw.get().as_bytes() {
+        json if json.len() as u64 > asked.max_value_size => too_large(asked),
+        json => Reply::Value(answer.body.slice_ref(json)),
+    }
+}
+
+#[derive(Deserialize)]
+struct Item<'a> {
+    #[serde(borrow, default, deserialize_with = "even_null")]
+    value: Option<&'a RawValue>,
+    #[serde(borrow)]
+    error: Option<&'a RawValue>,
+}
+
+fn even_null<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<&'de RawValue>, D::Error> {
+    Deserialize::deserialize(deserializer).map(Some)
+}
+
+fn item(raw: &RawValue, answer: &Answer, asked: Asked) -> Reply {
+    let text = raw.get();
+    // A result that was not wrapped in `value` must not pass for an absent one.
+    let is_empty = || {
+        let fields = serde_json::from_str::<BTreeMap<String, IgnoredAny>>(text);
+        fields.is_ok_and(|fields| fields.keys().all(|name| name == "id" || name == "error"))
+    };
+    match serde_json::from_str(text).ok().filter(|_| text.starts_with('{')) {
+        Some(Item { error: Some(error), .. }) => {
+            let message = serde_json::from_str(error.get()).unwrap_or_else(|_| error.get().to_owned());
+            Reply::Error(excerpt(message.as_bytes(), MESSAGE_BYTES))
+        }
+        Some(Item { value: Some(raw), .. }) => value(raw, answer, asked),
+        _ if text == "{}" || is_empty() => Reply::Absent,
+        _ => Reply::Error(format!(
+            r#"an item of the app's reply is not {{"value": …}}, {{}} or {{"error": "why"}}: {}"#,
+            excerpt(text.as_bytes(), QUOTE_BYTES)
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn judged(status: u16, body: &str, calls: usize, batched: bool) -> Verdict {
+        let answer = Answer { status, body: Bytes::copy_from_slice(body.as_bytes()), ..Answer::default() };
+        judge(&answer, Asked { calls, batched, max_value_size: 32 })
+    }
+
+    fn replies(verdict: Verdict) -> Vec<String> {
+        let Verdict::Replies(replies) = verdict else { panic!("{verdict:?} has no replies") };
+        let show = |reply| match reply {
+            Reply::Value(json) => String::from_utf8(json.to_vec()).unwrap(),
+            Reply::Absent => "absent".into(),
+            Reply::Error(message) => format!("error: {message}"),
+        };
+        replies.into_iter().map(show).collect()
+    }
+
+    #[test]
+    fn a_single_reply_follows_the_table() {
+        let fits = format!("\"{}\"", "x".repeat(30));
+        for (status, body, expected) in [
+            (200, "[9223372036854775809, 1.10]", "[9223372036854775809, 1.10]"),
+            (201, "\u{feff} null\r\n", "null"),
+            (200, "1e999", "1e999"),
+            (200, &format!("{fits}\n"), &fits),
+            (204, "", "absent"),
+            (200, "\n", "absent"),
+            (200, &format!("[{fits}]"), "error: the app's reply is too large: buffer.maxValueSize is 32 bytes"),
+            (200, "1 2", "error: the app's reply is not JSON: trailing characters at line 1 column 3"),
+            (200, "NaN", "error: the app's reply is not JSON: expected value at line 1 column 1"),
+            (307, "", "error: the app answered 307, and redirects are not followed"),
+            (413, "", "error: the app answered 413"),
+            (422, "no\n such bus", "error: the app answered 422: no such bus"),
+        ] {
+            assert_eq!(replies(judged(status, body, 1, false)), [expected]);
+        }
+        for status in [404, 405, 408, 429, 500, 503, 599] {
+            assert!(
+                matches!(judged(status, "1", 1, false), Verdict::Retry(cause) if cause.contains(&status.to_string()))
+            );
+        }
+    }
+
+    #[test]
+    fn each_item_of_a_batch_is_judged_alone() {
+        let body = r#"[{"value": 1.10}, {"value": null}, { }, {"error": "why"}, {"value": 2, "error": null},
+            {"error": {"code": 7}}, {"speed": 3}, [4], null]"#;
+        let replies = replies(judged(200, body, 9, true));
+        assert_eq!(replies[..6], ["1.10", "null", "absent", "error: why", "2", r#"error: {"code": 7}"#]);
+        assert!(replies[6..].iter().all(|reply| reply.starts_with("error: an item of the app's reply is not")));
+    }
+
+    #[test]
+    fn a_bad_reply_to_a_batch_fails_all_its_calls() {
+        let short = "error: the app answered a batch of 2 calls with an array of 1 items";
+        assert_eq!(replies(judged(200, "[{}]", 2, true)), [short, short]);
+        assert!(replies(judged(200, "{}", 1, true))[0].contains("not a JSON array"));
+        assert_eq!(replies(judged(204, "", 2, true)), ["absent", "absent"]);
+        assert_eq!(judged(413, "", 2, true), Verdict::Split);
+    }
+
+    #[test]
+    fn an_excerpt_ends_between_characters() {
+        assert_eq!(excerpt("aé".as_bytes(), 2), "a…");
+        assert_eq!(excerpt("aé".as_bytes(), 3), "aé");
+    }
+}

@@ -1,0 +1,90 @@
+//! Carries messages between the active sidecar and a worker, and finds out when the other has gone silent.
+
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use bytes::{BufMut, BytesMut};
+use futures::StreamExt;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use tokio::time::{Instant, timeout};
+use tokio_util::codec::LengthDelimitedCodec;
+
+use super::message::{Message, VERSION, invalid};
+
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
+const SILENCE: Duration = Duration::from_secs(4);
+const FRAME_LIMIT: usize = 1 << 30;
+const WRITE_BYTES: usize = 64 << 10;
+
+/// Runs until the link fails or a channel closes. The channels are bounded by the requests that a replica may hold.
+pub async fn carry(
+    io: impl AsyncRead + AsyncWrite,
+    outgoing: UnboundedReceiver<Message>,
+    incoming: UnboundedSender<Message>,
+) -> io::Result<()> {
+    let (reader, writer) = tokio::io::split(io);
+    tokio::select! {
+        biased;
+        ended = send(writer, outgoing) => ended,
+        ended = receive(reader, incoming) => ended,
+    }
+}
+
+async fn send(mut writer: impl AsyncWrite + Unpin, mut outgoing: UnboundedReceiver<Message>) -> io::Result<()> {
+    let mut message = Message::Hello { oldest: VERSION, newest: VERSION };
+    loop {
+        let mut buffer = BytesMut::with_capacity(1024);
+        put_frame(&mut buffer, &message);
+        while buffer.len() < WRITE_BYTES
+            && let Ok(message) = outgoing.try_recv()
+        {
+            put_frame(&mut buffer, &message);
+        }
+        writer.write_all(&buffer).await?;
+        writer.flush().await?;
+        message = match timeout(KEEP_ALIVE, outgoing.recv()).await {
+            Ok(Some(message)) => message,
+            Ok(None) => return Ok(()),
+            Err(_) => Message::KeepAlive,
+        };
+    }
+}
+
+fn put_frame(buffer: &mut BytesMut, message: &Message) {
+    let at = buffer.len();
+    buffer.put_u32(0);
+    message.encode(buffer);
+    let length = (buffer.len() - at - 4) as u32;
+    buffer[at..at + 4].copy_from_slice(&length.to_be_bytes());
+}
+
+async fn receive(reader: impl AsyncRead + Unpin, incoming: UnboundedSender<Message>) -> io::Result<()> {
+    let mut frames = LengthDelimitedCodec::builder().max_frame_length(FRAME_LIMIT).new_read(reader);
+    let mut greeted = false;
+    loop {
+        let since = Instant::now();
+        let frame = match timeout(SILENCE, frames.next()).await {
+            // After a freeze of this process the socket has calls that others have since been given.
+            Ok(Some(frame)) if since.elapsed() < SILENCE => frame?,
+            Ok(None) => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the other sidecar closed the link")),
+            _ => return Err(io::Error::new(ErrorKind::TimedOut, format!("the link was silent for {SILENCE:?}"))),
+        };
+        match Message::decode(frame.freeze())? {
+            Message::Hello { oldest, newest } if (oldest..=newest).contains(&VERSION) => greeted = true,
+            Message::Hello { oldest, newest } => {
+                return Err(invalid(format!(
+                    "the other sidecar speaks versions {oldest} to {newest} of the worker protocol, and this one \
+                     version {VERSION}; run one release on all replicas"
+                )));
+            }
+            _ if !greeted => return Err(invalid("the other sidecar did not say which version it speaks")),
+            Message::KeepAlive => {}
+            message => {
+                if incoming.send(message).is_err() {
+                    return Ok(());
+                }
+            }
+        }
+    }
+}

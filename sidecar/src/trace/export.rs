@@ -1,0 +1,141 @@
+//! Sends spans to a collector. They are dropped rather than let it hold up a value or take up memory.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, HOST};
+use http_body_util::Full;
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+use tokio_rustls::TlsConnector;
+
+use super::otlp::{self, SpanData};
+use super::settings::Target;
+
+/// Spans are gathered for this long, or until they take this much.
+const DELAY: Duration = Duration::from_secs(1);
+const BATCH_BYTES: usize = 128 << 10;
+const QUEUE_BYTES: usize = 512 << 10;
+const TIMEOUT: Duration = Duration::from_secs(10);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+struct Queue {
+    spans: Vec<u8>,
+    dropped: u64,
+}
+
+pub struct Exporter {
+    target: Target,
+    resource: Vec<u8>,
+    queue: Mutex<Queue>,
+    begun: Notify,
+    filled: Notify,
+    /// Held during an export, so that the last one waits for the one before it.
+    tls: tokio::sync::Mutex<Option<TlsConnector>>,
+}
+
+impl Exporter {
+    pub fn start(target: Target, resource: &[(String, String)]) -> Arc<Self> {
+        let (resource, begun, filled) = (otlp::resource(resource), Notify::new(), Notify::new());
+        let exporter = Arc::new(Self { target, resource, queue: Mutex::default(), begun, filled, tls: None.into() });
+        tokio::spawn(exporter.clone().run());
+        exporter
+    }
+
+    pub fn record(&self, span: &SpanData<'_>) {
+        let mut queue = self.queue.lock().expect("nothing panics with the lock");
+        let before = queue.spans.len();
+        if before >= QUEUE_BYTES {
+            queue.dropped += 1;
+            return;
+        }
+        otlp::put_span(&mut queue.spans, span);
+        if before == 0 {
+            self.begun.notify_one();
+        }
+        if before < BATCH_BYTES && queue.spans.len() >= BATCH_BYTES {
+            self.filled.notify_one();
+        }
+    }
+
+    async fn run(self: Arc<Self>) {
+        let mut warned: Option<Instant> = None;
+        loop {
+            self.begun.notified().await;
+            let _ = timeout(DELAY, self.filled.notified()).await;
+            if let Err(error) = self.export().await
+                && warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
+            {
+                warned = Some(Instant::now());
+                tracing::warn!("spans for the OTLP collector on {} are lost: {error:#}", self.host());
+            }
+        }
+    }
+
+    pub async fn export(&self) -> Result<()> {
+        let mut tls = self.tls.lock().await;
+        let Queue { spans, dropped } = std::mem::take(&mut *self.queue.lock().expect("nothing panics with the lock"));
+        if !spans.is_empty() {
+            let body = otlp::request(&self.resource, &spans);
+            timeout(TIMEOUT, self.send(&mut tls, body)).await.context("it does not answer")??;
+        }
+        ensure!(dropped == 0, "{dropped} came faster than it takes them; sample fewer with OTEL_TRACES_SAMPLER");
+        Ok(())
+    }
+
+    fn host(&self) -> &str {
+        self.target.uri.host().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    async fn send(&self, tls: &mut Option<TlsConnector>, body: Vec<u8>) -> Result<()> {
+        let uri = &self.target.uri;
+        let secure = uri.scheme_str() == Some("https");
+        let stream = TcpStream::connect((self.host(), uri.port_u16().unwrap_or(if secure { 443 } else { 80 }))).await?;
+        stream.set_nodelay(true)?;
+        if !secure {
+            return self.post(stream, body).await;
+        }
+        let connector = match tls {
+            Some(connector) => connector,
+            None => tls.insert(self.connector()?),
+        };
+        self.post(connector.connect(ServerName::try_from(self.host())?.to_owned(), stream).await?, body).await
+    }
+
+    fn connector(&self) -> Result<TlsConnector> {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add_parsable_certificates(match &self.target.certificate {
+            Some(path) => CertificateDer::pem_file_iter(path)
+                .and_then(Iterator::collect)
+                .with_context(|| format!("cannot read the certificate {path}"))?,
+            None => rustls_native_certs::load_native_certs().certs,
+        });
+        ensure!(!roots.is_empty(), "no certificate is trusted; name a PEM file in OTEL_EXPORTER_OTLP_CERTIFICATE");
+        let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        Ok(Arc::new(config.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
+            .into())
+    }
+
+    async fn post(&self, stream: impl AsyncRead + AsyncWrite + Unpin, body: Vec<u8>) -> Result<()> {
+        let Target { uri, headers, .. } = &self.target;
+        let mut request = http::Request::post(uri.path_and_query().map_or("/", |path| path.as_str()))
+            .header(HOST, uri.authority().map_or("", |authority| authority.as_str()))
+            .header(CONTENT_TYPE, "application/x-protobuf")
+            .body(Full::new(Bytes::from(body)))?;
+        request.headers_mut().extend(headers.clone());
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        // Dropping the sender and the response is what ends the connection.
+        let exchange = async move { sender.send_request(request).await.map(|response| response.status()) };
+        let status = tokio::join!(exchange, connection).0?;
+        ensure!(status.is_success(), "it answered {status}");
+        Ok(())
+    }
+}
