@@ -28,6 +28,9 @@ pub enum Broken {
     Invalid(String),
 }
 
+/// What was parsed, after the number of bytes that it took.
+type Parsed<T> = Result<Status<(usize, T)>, Broken>;
+
 fn invalid(why: impl ToString) -> Broken {
     Broken::Invalid(why.to_string())
 }
@@ -101,7 +104,7 @@ impl Connection {
         self.stream.read_buf(&mut self.buffer).await.map(|read| read > 0).map_err(|_| Broken::Cut)
     }
 
-    async fn parse<T>(&mut self, parser: fn(&[u8]) -> Result<Status<(usize, T)>, Broken>) -> Result<T, Broken> {
+    async fn parse<T>(&mut self, parser: fn(&[u8]) -> Parsed<T>) -> Result<T, Broken> {
         loop {
             match parser(&self.buffer)? {
                 Status::Complete((length, parsed)) => {
@@ -158,12 +161,12 @@ impl Connection {
 }
 
 /// Says whether the line is empty.
-fn parse_line(bytes: &[u8]) -> Result<Status<(usize, bool)>, Broken> {
+fn parse_line(bytes: &[u8]) -> Parsed<bool> {
     let end = bytes.iter().position(|&byte| byte == b'\n');
     Ok(end.map_or(Status::Partial, |end| Status::Complete((end + 1, bytes[..end].trim_ascii().is_empty()))))
 }
 
-fn parse_head(bytes: &[u8]) -> Result<Status<(usize, Head)>, Broken> {
+fn parse_head(bytes: &[u8]) -> Parsed<Head> {
     let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
     let mut response = httparse::Response::new(&mut headers);
     let Status::Complete(length) = response.parse(bytes).map_err(invalid)? else { return Ok(Status::Partial) };

@@ -17,7 +17,7 @@ use crate::app::App;
 const DRAIN_GRACE: Duration = Duration::from_secs(5);
 
 /// Makes the active sidecar's calls until the connection is lost, which is an error, or until `drain` is cancelled
-/// and the calls in hand are finished or handed back.
+/// and the calls in hand are finished or handed back. Port 0 means that there is no app.
 pub async fn work(
     io: impl AsyncRead + AsyncWrite + Send + Unpin,
     app_port: u16,
@@ -32,7 +32,7 @@ pub async fn work(
         tokio::time::sleep(DRAIN_GRACE).await;
     });
     let mut app = App::new(app_port);
-    app.expect(true);
+    app.expect(app_port != 0);
     loop {
         tokio::select! {
             biased;

@@ -119,7 +119,8 @@ impl Exporter {
             None => rustls_native_certs::load_native_certs().certs,
         });
         ensure!(!roots.is_empty(), "no certificate is trusted; name a PEM file in OTEL_EXPORTER_OTLP_CERTIFICATE");
-        let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let provider = rustls::crypto::CryptoProvider::get_default().context("TLS is not set up")?;
+        let config = rustls::ClientConfig::builder_with_provider(provider.clone());
         Ok(Arc::new(config.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
             .into())
     }
