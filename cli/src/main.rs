@@ -5,6 +5,7 @@ mod client;
 mod completions;
 mod get;
 mod graph;
+mod init;
 mod logging;
 mod page;
 mod publish;
@@ -34,6 +35,8 @@ enum Command {
     Client(client::Command),
     /// Print a script that completes commands and flags in a shell
     Completions(completions::Options),
+    /// Write a small working graph to start from
+    Init(init::Options),
     /// Run one replica's sidecar
     #[command(hide = true)]
     Sidecar(Box<qprop_sidecar::Options>),
@@ -56,6 +59,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Check(options) => return Ok(check::run(options)),
         Command::Client(command) => return Ok(client::run(command)),
         Command::Completions(options) => completions::run(&options, Cli::command())?,
+        Command::Init(options) => init::run(options)?,
         Command::Sidecar(options) => qprop_sidecar::run(*options)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -1,0 +1,44 @@
+// The app of every service in graph.yaml. The sidecar posts the inputs, and the reply is the new value.
+
+import { createServer } from "node:http";
+import { json } from "node:stream/consumers";
+
+/**
+ * By the name of the service. A function may be async. One that returns undefined makes its topic absent.
+ * @type {Record<string, (inputs: Record<string, any>) => unknown>}
+ */
+const updates = {
+  subtotal: ({ order }) => number(order, "price") * number(order, "quantity"),
+  shipping: ({ order }) => 3 + 2 * number(order, "quantity"),
+  total: ({ subtotal, shipping }) => subtotal + shipping,
+};
+
+/**
+ * @param {any} order
+ * @param {string} field
+ * @returns {number}
+ */
+function number(order, field) {
+  if (typeof order?.[field] !== "number") throw new RangeError(`the order's ${field} is not a number`);
+  return order[field];
+}
+
+const topic = process.env.QPROP_TOPIC ?? "";
+const update = updates[topic];
+if (!update) {
+  console.error(`app.mjs has no function for ${topic}: add one to updates`);
+  process.exit(1);
+}
+
+process.on("SIGTERM", () => process.exit());
+
+createServer(async (request, response) => {
+  try {
+    const call = /** @type {{inputs: Record<string, any>}} */ (await json(request));
+    const body = JSON.stringify(await update(call.inputs));
+    response.writeHead(body === undefined ? 204 : 200).end(body);
+  } catch (error) {
+    // Inputs that are out of range would fail again. After any other error the call is repeated.
+    response.writeHead(error instanceof RangeError ? 422 : 500).end(String(error));
+  }
+}).listen(Number(process.env.PORT), "127.0.0.1");
