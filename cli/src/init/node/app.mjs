@@ -34,7 +34,7 @@ process.on("SIGTERM", () => process.exit());
 
 createServer(async (request, response) => {
   try {
-    const call = /** @type {{inputs: Record<string, any>}} */ (await json(request));
+    const call = /** @type Record<"inputs", Record<string, any>> */ (await json(request));
     const body = JSON.stringify(await update(call.inputs));
     response.writeHead(body === undefined ? 204 : 200).end(body);
   } catch (error) {
