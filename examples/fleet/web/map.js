@@ -2,9 +2,12 @@
 
 /** @typedef {{latitude: number, longitude: number}} Point */
 /** @typedef {{vehicle: string, point: Point | null, speed: number | null, violation: boolean}} Marker */
+/** @typedef {{text: string, x: number, y: number, colour: string}} Label */
 /** @typedef {(point: Point) => [number, number]} Projection */
 
 const MARGIN = 36;
+const MAX_ZOOM = 30;
+const GLIDE_FRAMES = 30;
 const KM_PER_DEGREE = 111.2;
 /** With more vehicles than this, the markers shrink. */
 const CROWD = 100;
@@ -16,9 +19,13 @@ export class FleetMap {
   #drawn = new Map();
   /** @type {Marker[]} */
   #markers = [];
+  /** @type {Record<string, Point>} */
+  #towns = {};
   /** @type {Projection} */
-  #project = () => [0, 0];
-  /** Roads and towns, which change far less often than the markers move. */
+  #fitted = () => [0, 0];
+  /** How the user has zoomed and dragged the fitted map. */
+  #view = { zoom: 1, x: 0, y: 0 };
+  /** The roads, which change far less often than the markers move. */
   #ground = document.createElement("canvas");
   #canvas;
   #style;
@@ -28,6 +35,21 @@ export class FleetMap {
   constructor(canvas) {
     this.#canvas = canvas;
     this.#style = getComputedStyle(canvas);
+    canvas.addEventListener("wheel", (event) => {
+      event.preventDefault();
+      const { zoom, x, y } = this.#view;
+      const factor = Math.min(MAX_ZOOM / zoom, Math.exp(-event.deltaY / 400));
+      const [dx, dy] = [(x - event.offsetX) * factor, (y - event.offsetY) * factor];
+      this.#view = { zoom: zoom * factor, x: event.offsetX + dx, y: event.offsetY + dy };
+      if (this.#view.zoom <= 1) this.#view = { zoom: 1, x: 0, y: 0 };
+      this.#redraw();
+    });
+    canvas.addEventListener("mousemove", (event) => {
+      if (event.buttons !== 1) return;
+      this.#view.x += event.movementX;
+      this.#view.y += event.movementY;
+      this.#redraw();
+    });
   }
 
   /**
@@ -36,13 +58,17 @@ export class FleetMap {
    */
   show(markers, towns) {
     this.#markers = markers.toSorted((a, b) => Number(a.violation) - Number(b.violation));
+    this.#towns = towns;
     const points = this.tracks.concat(markers.flatMap((marker) => marker.point ?? []));
-    if (points.length === 0) return;
-    this.#project = fit(points, this.#canvas.clientWidth, this.#canvas.clientHeight);
-    this.#drawGround(towns);
-    if (this.#framesLeft === 0) requestAnimationFrame(() => this.#drawFrame());
-    this.#framesLeft = 30;
+    this.#fitted = fit(points, this.#canvas.clientWidth, this.#canvas.clientHeight);
+    this.#redraw();
   }
+
+  /** @type {Projection} */
+  #project = (point) => {
+    const [x, y] = this.#fitted(point);
+    return [x * this.#view.zoom + this.#view.x, y * this.#view.zoom + this.#view.y];
+  };
 
   /** @param {string} name */
   #colour(name) {
@@ -61,40 +87,36 @@ export class FleetMap {
     return pen;
   }
 
-  /** @param {Record<string, Point>} towns */
-  #drawGround(towns) {
+  #redraw() {
     const pen = this.#begin(this.#ground);
     pen.fillStyle = this.#colour("road");
     for (const point of this.tracks) {
       const [x, y] = this.#project(point);
       pen.fillRect(x - 1, y - 1, 2, 2);
     }
-    pen.font = "11px system-ui, sans-serif";
-    pen.fillStyle = pen.strokeStyle = this.#colour("faint");
-    /** @type {[number, number, number][]} */
-    const labels = [];
-    for (const [name, centre] of Object.entries(towns)) {
-      const [x, y] = this.#project(centre);
-      const end = x + pen.measureText(name).width + 14;
-      if (labels.some(([left, right, top]) => x < right && left < end && Math.abs(top - y) < 14)) continue;
-      labels.push([x, end, y]);
-      pen.strokeRect(x - 2, y - 2, 4, 4);
-      pen.fillText(name, x + 7, y + 4);
-    }
+    if (this.#framesLeft === 0) requestAnimationFrame(() => this.#drawFrame());
+    this.#framesLeft = GLIDE_FRAMES;
   }
 
   #drawFrame() {
+    this.#framesLeft -= 1;
+    if (this.#framesLeft > 0) requestAnimationFrame(() => this.#drawFrame());
     const pen = this.#begin(this.#canvas);
     pen.drawImage(this.#ground, 0, 0, this.#canvas.clientWidth, this.#canvas.clientHeight);
-    pen.strokeStyle = this.#colour("page");
-    pen.font = "600 11px system-ui, sans-serif";
+    pen.strokeStyle = this.#colour("panel");
     const radius = this.#markers.length > CROWD ? 3.2 : 5;
+    /** @type {Label[]} */
+    const labels = Object.entries(this.#towns).map(([text, centre]) => {
+      const [x, y] = this.#project(centre);
+      return { text, x, y, colour: this.#colour("faint") };
+    });
     for (const { vehicle, point, speed, violation } of this.#markers) {
       if (!point) continue;
       const [x, y] = this.#project(this.#approach(vehicle, point));
-      pen.fillStyle = this.#colour(violation ? "speeding" : (speed ?? 0) < 1 ? "standing" : "moving");
+      const colour = this.#colour(violation ? "speeding" : (speed ?? 0) < 1 ? "standing" : "moving");
+      pen.fillStyle = colour;
       if (violation) {
-        pen.fillText(vehicle, x + 13, y - 6);
+        labels.push({ text: vehicle, x, y: y - 19, colour });
         pen.globalAlpha = 0.25;
         disc(pen, x, y, 12);
         pen.globalAlpha = 1;
@@ -102,8 +124,7 @@ export class FleetMap {
       disc(pen, x, y, radius);
       pen.stroke();
     }
-    this.#framesLeft -= 1;
-    if (this.#framesLeft > 0) requestAnimationFrame(() => this.#drawFrame());
+    drawLabels(pen, labels);
   }
 
   /**
@@ -130,6 +151,25 @@ function disc(pen, x, y, radius) {
   pen.beginPath();
   pen.arc(x, y, radius, 0, 2 * Math.PI);
   pen.fill();
+}
+
+/**
+ * Leaves out a label that would cover an earlier one.
+ * @param {CanvasRenderingContext2D} pen
+ * @param {Label[]} labels
+ */
+function drawLabels(pen, labels) {
+  Object.assign(pen, { font: "600 11px system-ui, sans-serif", textAlign: "center", lineWidth: 4, lineJoin: "round" });
+  /** @type {{x: number, y: number, reach: number}[]} */
+  const placed = [];
+  for (const { text, x, y, colour } of labels) {
+    const reach = pen.measureText(text).width / 2 + 3;
+    if (placed.some((other) => Math.abs(other.x - x) < other.reach + reach && Math.abs(other.y - y) < 14)) continue;
+    placed.push({ x, y, reach });
+    pen.fillStyle = colour;
+    pen.strokeText(text, x, y + 4);
+    pen.fillText(text, x, y + 4);
+  }
 }
 
 /**
