@@ -37,6 +37,9 @@ enum Command {
     Completions(completions::Options),
     /// Write a small working graph to start from
     Init(init::Options),
+    /// Run the Kubernetes operator
+    #[command(hide = true)]
+    Operator(Box<qprop_operator::Options>),
     /// Run one replica's sidecar
     #[command(hide = true)]
     Sidecar(Box<qprop_sidecar::Options>),
@@ -60,6 +63,7 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
         Command::Client(command) => return Ok(client::run(command)),
         Command::Completions(options) => completions::run(&options, Cli::command())?,
         Command::Init(options) => init::run(options)?,
+        Command::Operator(options) => qprop_operator::run(*options)?,
         Command::Sidecar(options) => qprop_sidecar::run(*options)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -1,14 +1,54 @@
-//! The command line of `qprop operator`, which the chart fills in.
+//! The flags of `qprop operator`, which the chart fills in.
 
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::Container;
+
+/// Runs the ReactiveServices of a cluster. The Helm chart starts it for you.
 #[derive(Clone, Debug, clap::Args)]
+#[group(skip)]
 pub struct Options {
-    /// The operator's own namespace, which holds its lease and its certificate authority
-    #[arg(long, env = "POD_NAMESPACE")]
+    /// The operator's own namespace, which holds its lease and its certificate authority.
+    #[arg(long, value_name = "NS")]
     pub namespace: String,
-    /// This replica's name in the election of a leader
-    #[arg(long, env = "POD_NAME")]
-    pub identity: String,
-    /// The image of the sidecars
-    #[arg(long)]
-    pub sidecar_image: String,
+
+    /// The name of this replica, which no other replica of the operator has.
+    #[arg(long, value_name = "NAME")]
+    pub replica: String,
+
+    /// The sidecar as a Kubernetes container in JSON: its image, and any of imagePullPolicy, resources, env and
+    /// securityContext.
+    #[arg(long, value_name = "JSON", value_parser = container)]
+    pub sidecar: Box<Container>,
+
+    /// A Secret, in each service's namespace, with which to pull the sidecar's image. May be repeated.
+    #[arg(long = "image-pull-secret", value_name = "NAME")]
+    pub image_pull_secrets: Vec<String>,
+
+    /// Serve this namespace, and not all of them. May be repeated.
+    #[arg(long = "watch-namespace", value_name = "NS")]
+    pub watch_namespaces: Vec<String>,
+
+    /// How long a sidecar's certificate is valid. It is renewed after a third of that.
+    #[arg(long, value_name = "DURATION", default_value = "2160h", value_parser = lifetime)]
+    pub certificate_lifetime: Duration,
+
+    /// The address of /healthz and /metrics.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7702")]
+    pub admin: SocketAddr,
+}
+
+fn container(json: &str) -> Result<Box<Container>, String> {
+    let container: Box<Container> = serde_json::from_str(json).map_err(|error| error.to_string())?;
+    if container.image.is_some() { Ok(container) } else { Err("it needs an `image`".into()) }
+}
+
+fn lifetime(text: &str) -> Result<Duration, String> {
+    let lifetime = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if (30..=87_600 * 3600).contains(&lifetime.as_secs()) {
+        Ok(lifetime)
+    } else {
+        Err("it must be from 30s to 87600h".into())
+    }
 }

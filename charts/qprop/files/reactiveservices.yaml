@@ -1,0 +1,270 @@
+# Generated from api/src/resource.rs by `UPDATE_SNAPSHOTS=1 cargo test -p qprop-operator`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: reactiveservices.qprop.dev
+spec:
+  group: qprop.dev
+  names:
+    kind: ReactiveService
+    plural: reactiveservices
+    shortNames:
+    - rsvc
+    singular: reactiveservice
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Wired")].status
+      name: Wired
+      type: string
+    - jsonPath: .status.subscriptions
+      name: Subscriptions
+      type: string
+    - jsonPath: .status.replicas
+      name: Replicas
+      type: integer
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A service whose value follows the topics that it subscribes to, and never mixes a new value with a stale one. Its name is also the name of its topic and of its Deployment.
+        properties:
+          spec:
+            description: What the service subscribes to, and the app that computes its value.
+            properties:
+              buffer:
+                description: The log that keeps values until every subscriber is done with them.
+                properties:
+                  maxValueSize:
+                    default: 1Mi
+                    description: The largest value that may be published, or returned by the app.
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                    x-kubernetes-int-or-string: true
+                  overflow:
+                    default: Block
+                    description: What a full log does. Block pushes back on publishers. Skip drops the oldest values.
+                    enum:
+                    - Block
+                    - Skip
+                    type: string
+                  size:
+                    default: 1Gi
+                    description: The most that the log holds on disk.
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                    x-kubernetes-int-or-string: true
+                type: object
+              expose:
+                description: |-
+                  Serves the HTTP API on port 80 of the Service NAME-topic. Callers need the bearer token in the Secret
+                  NAME-token, under the key `token`.
+                type: boolean
+              initial:
+                description: |-
+                  For a source: its value before the first publish, which may be any JSON. When unset, the topic is absent
+                  until then.
+                nullable: true
+                x-kubernetes-preserve-unknown-fields: true
+              replicas:
+                description: |-
+                  The number of pods. When unset, it is left to `kubectl scale deployment` or an autoscaler. A source has at
+                  most one.
+                format: int32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              storage:
+                description: 'For a source: keeps the log on a volume, so that no acknowledged publish is lost with the pod.'
+                nullable: true
+                properties:
+                  size:
+                    description: The size of the volume, such as 2Gi. It should be larger than buffer.size.
+                    pattern: ^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$
+                    x-kubernetes-int-or-string: true
+                  storageClassName:
+                    description: When unset, the cluster's default class.
+                    nullable: true
+                    type: string
+                required:
+                - size
+                type: object
+              subscriptions:
+                description: |-
+                  The topics whose values the app is called with. A service with none is a source, which takes publishes.
+                  A change restarts no pod.
+                items:
+                  properties:
+                    optional:
+                      description: |-
+                        Whether the app is called without this input when it is absent or an error. Otherwise the service's own value
+                        is then absent, or that error.
+                      type: boolean
+                    topic:
+                      description: The name of a ReactiveService in the same namespace.
+                      maxLength: 57
+                      pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - topic
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - topic
+                x-kubernetes-list-type: map
+              template:
+                description: A pod template, as in a Deployment. Its first container is the app. A source needs none.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              update:
+                description: How the sidecar calls the app.
+                properties:
+                  attempts:
+                    description: After this many failed attempts the result is an error. When unset, a call is tried for ever.
+                    format: int32
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  batch:
+                    default: 1
+                    description: Above 1, each request is an array of up to this many calls. The sidecar never waits to fill one.
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 1.0
+                    type: integer
+                  concurrency:
+                    default: 1
+                    description: The calls in flight for each replica. Results keep their order whatever it is.
+                    format: int32
+                    maximum: 10000.0
+                    minimum: 1.0
+                    type: integer
+                  key:
+                    description: A JSON pointer into `inputs`, such as /data/vehicle. Calls with one key go to one replica, one at a time.
+                    nullable: true
+                    pattern: ^/
+                    type: string
+                  path:
+                    default: /update
+                    description: The path that calls are posted to.
+                    pattern: ^/[!-~]*$
+                    type: string
+                  port:
+                    default: 8080
+                    description: The port that the app listens on. The app gets it as PORT.
+                    format: int32
+                    maximum: 65535.0
+                    minimum: 1.0
+                    type: integer
+                  timeout:
+                    default: 30s
+                    description: How long one attempt may take, such as 30s or 500ms.
+                    pattern: ^([0-9]+(\.[0-9]+)?(ns|us|ms|s|m|h))+$
+                    type: string
+                type: object
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .template
+              message: a service with subscriptions needs a template, whose first container is its app
+              rule: '!has(self.subscriptions) || size(self.subscriptions) == 0 || has(self.template)'
+            - fieldPath: .replicas
+              message: a source has at most one replica, because one log numbers its publishes
+              rule: (has(self.subscriptions) && size(self.subscriptions) > 0) || !has(self.replicas) || self.replicas <= 1
+          status:
+            description: The service as it runs.
+            nullable: true
+            properties:
+              conditions:
+                description: 'Wired: the running subscriptions are the declared ones. Ready: values can flow through the service now.'
+                items:
+                  properties:
+                    lastTransitionTime:
+                      description: When status changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause in a sentence, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation judged.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause in one word, for programs.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    type:
+                      description: Wired or Ready.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation of the spec that this status is about.
+                format: int64
+                nullable: true
+                type: integer
+              replicas:
+                default: 0
+                description: The number of pods.
+                format: int32
+                type: integer
+              selector:
+                default: ''
+                description: The label selector of the pods, for the scale subresource.
+                type: string
+              sources:
+                default: []
+                description: The sources that its value stems from.
+                items:
+                  type: string
+                type: array
+              subscribers:
+                default: []
+                description: The services that are wired to its topic.
+                items:
+                  type: string
+                type: array
+              subscriptions:
+                default: []
+                description: The topics that it is wired to now.
+                items:
+                  type: string
+                type: array
+            type: object
+        required:
+        - spec
+        title: ReactiveService
+        type: object
+    served: true
+    storage: true
+    subresources:
+      scale:
+        labelSelectorPath: .status.selector
+        specReplicasPath: .spec.replicas
+        statusReplicasPath: .status.replicas
+      status: {}

@@ -1,0 +1,79 @@
+{{- define "qprop.rules" -}}
+- apiGroups: [qprop.dev]
+  resources: [reactiveservices]
+  verbs: [list, watch]
+- apiGroups: [qprop.dev]
+  resources: [reactiveservices/status]
+  verbs: [patch]
+- apiGroups: [apps]
+  resources: [deployments]
+  verbs: [get, list, watch, create, patch]
+- apiGroups: [""]
+  resources: [configmaps, persistentvolumeclaims, serviceaccounts]
+  verbs: [get, list, watch, create, patch]
+# `delete` is for when `expose` is turned off.
+- apiGroups: [""]
+  resources: [secrets, services]
+  verbs: [get, list, watch, create, patch, delete]
+# `patch` sets an annotation, which makes the kubelet mount a renewed certificate at once.
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [list, watch, patch]
+# With neither `escalate` nor `bind`, a Role that the operator makes grants nothing that the operator lacks.
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [roles, rolebindings]
+  verbs: [get, list, watch, create, patch]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  verbs: [get, list, watch, create, patch, update]
+- apiGroups: [events.k8s.io]
+  resources: [events]
+  verbs: [create]
+{{- end }}
+
+{{- define "qprop.ownRules" -}}
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  resourceNames: [qprop-operator]
+  verbs: [get, list, watch, update]
+- apiGroups: [""]
+  resources: [secrets]
+  resourceNames: [qprop-ca]
+  verbs: [get]
+# Kubernetes cannot limit `create` by name.
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  verbs: [create]
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [create]
+{{- end }}
+
+{{- $account := printf "%s-operator" .Release.Name }}
+{{- $grants := list (dict "name" (printf "%s-own" $account) "namespace" .Release.Namespace "rules" "qprop.ownRules") }}
+{{- range .Values.watchNamespaces | default (list "") }}
+{{- $grants = append $grants (dict "name" $account "namespace" . "rules" "qprop.rules") }}
+{{- end }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $account }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "qprop.labels" . | nindent 4 }}
+{{- range $grants }}
+{{- $kind := ternary "ClusterRole" "Role" (empty .namespace) }}
+{{- $metadata := dict "name" .name "labels" (include "qprop.labels" $ | fromYaml) }}
+{{- with .namespace }}{{ $_ := set $metadata "namespace" . }}{{ end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}
+metadata: {{- toYaml $metadata | nindent 2 }}
+rules: {{- include .rules $ | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}Binding
+metadata: {{- toYaml $metadata | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $kind }}, name: {{ .name }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $account }}, namespace: {{ $.Release.Namespace | quote }}}
+{{- end }}

@@ -1,0 +1,73 @@
+# One image holds the operator and the sidecar. A change of it restarts each service's pods, one service at a time.
+image:
+  repository: qprop
+  # Empty: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+
+# As in a pod: [{name: registry}]. Each namespace with services needs Secrets of these names too.
+imagePullSecrets: []
+
+# text or json, for the operator and the sidecars.
+logFormat: text
+
+# The namespaces to serve, which must exist. The operator then has no rights in any other. Empty: all of them.
+watchNamespaces: []
+
+crds:
+  # Whether the chart installs and upgrades the ReactiveService definition. It never deletes it.
+  install: true
+
+certificates:
+  # Of a sidecar's certificate, which is renewed after a third of this. The operator may be down for the rest.
+  lifetime: 2160h
+
+operator:
+  # One leads, and the others stand by.
+  replicas: 2
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    allowPrivilegeEscalation: false
+    readOnlyRootFilesystem: true
+    capabilities: {drop: [ALL]}
+    seccompProfile: {type: RuntimeDefault}
+  env: []
+  podAnnotations: {}
+  podLabels: {}
+  priorityClassName: ""
+  nodeSelector: {}
+  tolerations: []
+  # Empty: the replicas prefer different nodes.
+  affinity: {}
+
+sidecar:
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+  # Replaces the default, which passes the `restricted` level as user 65532.
+  securityContext: {}
+  env: []
+
+tracing:
+  # An OTLP/HTTP collector, such as http://collector.monitoring:4318. Empty: no traces.
+  endpoint: ""
+  # The share of publishes that are traced.
+  sampleRatio: 1
+
+monitoring:
+  # These two need the Prometheus operator. `labels` are what your Prometheus selects them by.
+  podMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  alerts:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard loader.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

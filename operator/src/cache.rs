@@ -1,0 +1,155 @@
+//! The objects that the watches have shown, and the answers to the operator's own writes, whichever is later.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use crate::object::{Key, Kind, Object};
+
+/// Enough to outlast the answers to the writes that are under way.
+const DELETIONS_KEPT: usize = 1024;
+
+#[derive(Default)]
+pub struct Cache {
+    entries: BTreeMap<Key, Entry>,
+    /// The last version of each object that was deleted lately.
+    deletions: VecDeque<(Key, Option<u128>)>,
+    clock: Moment,
+}
+
+/// Orders what happens to a cache.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub struct Moment(u64);
+
+struct Entry {
+    object: Arc<Object>,
+    seen: Moment,
+}
+
+/// The states before and after a change. Empty if nothing that matters has changed.
+pub type Change = Vec<Arc<Object>>;
+
+impl Cache {
+    pub fn get(&self, key: &Key) -> Option<Arc<Object>> {
+        self.entries.get(key).map(|entry| entry.object.clone())
+    }
+
+    pub fn list(&self, namespace: &str, kind: Kind) -> Vec<Arc<Object>> {
+        let from = self.entries.range(Key::new(namespace, kind, "")..);
+        from.take_while(|(key, _)| key.namespace == namespace && key.kind == kind)
+            .map(|(_, entry)| entry.object.clone())
+            .collect()
+    }
+
+    pub fn resources(&self) -> Vec<Key> {
+        self.entries.keys().filter(|key| key.kind == Kind::ReactiveService).cloned().collect()
+    }
+
+    pub fn now(&mut self) -> Moment {
+        self.clock.0 += 1;
+        self.clock
+    }
+
+    /// Takes an object from a watch, or from the answer to a write.
+    pub fn put(&mut self, kind: Kind, object: Object) -> Change {
+        let key = object.key(kind);
+        let known = match self.entries.get(&key) {
+            Some(entry) => entry.object.version(),
+            None => self.deletions.iter().rfind(|(deleted, _)| *deleted == key).and_then(|(_, version)| *version),
+        };
+        if known.zip(object.version()).is_some_and(|(known, version)| version <= known) {
+            return Change::new();
+        }
+        self.insert(key, object)
+    }
+
+    /// Takes an object from a list that began at `began`. It overrules all that is older than that.
+    pub fn listed(&mut self, kind: Kind, object: Object, began: Moment) -> Change {
+        let key = object.key(kind);
+        if self.entries.get(&key).is_some_and(|entry| entry.seen > began) {
+            return self.put(kind, object);
+        }
+        self.insert(key, object)
+    }
+
+    /// Removes what a list that began at `began` did not have.
+    pub fn sweep(&mut self, kind: Kind, namespace: Option<&str>, began: Moment) -> Change {
+        let gone = self.entries.extract_if(.., |key, entry| {
+            key.kind == kind && namespace.is_none_or(|namespace| namespace == key.namespace) && entry.seen < began
+        });
+        gone.map(|(_, entry)| entry.object).collect()
+    }
+
+    pub fn delete(&mut self, kind: Kind, object: &Object) -> Change {
+        let key = object.key(kind);
+        if self.entries.get(&key).is_some_and(|entry| entry.object.version() > object.version()) {
+            return Change::new();
+        }
+        let gone = self.entries.remove(&key);
+        if self.deletions.len() == DELETIONS_KEPT {
+            self.deletions.pop_front();
+        }
+        self.deletions.push_back((key, object.version()));
+        gone.map(|entry| entry.object).into_iter().collect()
+    }
+
+    fn insert(&mut self, key: Key, mut object: Object) -> Change {
+        object.trim(key.kind);
+        let (object, seen) = (Arc::new(object), self.now());
+        match self.entries.insert(key, Entry { object: object.clone(), seen }) {
+            Some(old) if old.object.same(&object) => Change::new(),
+            Some(old) => vec![old.object, object],
+            None => vec![object],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    const KIND: Kind = Kind::Secret;
+
+    fn secret(name: &str, version: u32) -> Object {
+        json!({"metadata": {"namespace": "n", "name": name, "resourceVersion": version.to_string()}, "data": version})
+            .into()
+    }
+
+    fn versions(cache: &Cache) -> Vec<u32> {
+        cache.list("n", KIND).iter().map(|object| object.get("data")).collect()
+    }
+
+    #[test]
+    fn a_late_event_does_not_undo_a_write() {
+        let mut cache = Cache::default();
+        assert_eq!(cache.put(KIND, secret("a", 10)).len(), 1);
+        assert!(cache.put(KIND, secret("a", 9)).is_empty());
+        assert!(cache.delete(KIND, &secret("a", 9)).is_empty());
+        assert_eq!(versions(&cache), [10]);
+    }
+
+    #[test]
+    fn a_late_answer_does_not_undo_a_deletion() {
+        let mut cache = Cache::default();
+        cache.delete(KIND, &secret("a", 11));
+        cache.put(KIND, secret("a", 10));
+        assert!(versions(&cache).is_empty());
+        cache.put(KIND, secret("a", 12));
+        assert_eq!(versions(&cache), [12]);
+    }
+
+    #[test]
+    fn a_new_list_replaces_all_but_what_was_written_meanwhile() {
+        let mut cache = Cache::default();
+        cache.put(KIND, secret("deleted", 1));
+        cache.put(KIND, secret("restored", 50));
+        let began = cache.now();
+        cache.put(KIND, secret("written", 7));
+        cache.listed(KIND, secret("restored", 2), began);
+        cache.listed(KIND, secret("written", 3), began);
+        assert!(cache.sweep(KIND, Some("other"), began).is_empty());
+        assert_eq!(cache.sweep(KIND, None, began).len(), 1);
+        assert_eq!(versions(&cache), [2, 7]);
+    }
+}

@@ -1,0 +1,197 @@
+//! Directs the graphs of one namespace: plans, stores each assignment, and has it sent to the sidecars.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use qprop_api::control::{Assignment, Report};
+use qprop_api::plan::{self, Plan, World};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use crate::cluster::Error;
+use crate::contact::{Contact, Orders};
+use crate::context::{Context, Task};
+use crate::drift::Keeper;
+use crate::member::{Member, members};
+use crate::names::Names;
+use crate::object::Kind;
+use crate::status::{Finding, Problem};
+use crate::{desired, wall};
+
+/// For this long after a change, sidecars are asked often until all is well.
+const HURRY: Duration = Duration::from_secs(10);
+const RETRY: Duration = Duration::from_secs(5);
+/// Lets the events of one `kubectl apply` gather.
+const GATHER: Duration = Duration::from_millis(20);
+
+type Members = BTreeMap<String, Member>;
+
+struct Director<'a> {
+    context: &'a Arc<Context>,
+    namespace: &'a str,
+    names: Names,
+    keeper: Keeper,
+    /// The UID of each service at the last pass.
+    uids: BTreeMap<String, String>,
+    /// The ConfigMaps are copies of these, and are repaired from them.
+    stored: BTreeMap<String, Assignment>,
+    /// Why an assignment could not be stored, and when.
+    failures: BTreeMap<String, (Problem, Instant)>,
+    /// By service and address.
+    contacts: BTreeMap<(String, SocketAddr), Contact>,
+    changed: Instant,
+    pause: Duration,
+}
+
+/// Returns when the namespace has no resource left.
+pub async fn run(context: &Arc<Context>, namespace: &str, bell: &Notify) {
+    let names = loop {
+        match Names::load(&context.cluster, namespace).await {
+            Ok(names) => break names,
+            Err(error) => tracing::warn!(namespace, "{error}"),
+        }
+        sleep(RETRY).await;
+    };
+    let (keeper, uids, stored, failures, contacts) = Default::default();
+    let (changed, pause) = (Instant::now(), RETRY);
+    let mut director = Director { context, namespace, names, keeper, uids, stored, failures, contacts, changed, pause };
+
+    // A new leader hears from each sidecar first, or it would take them all for down.
+    let first = members(&context.cache(), namespace);
+    director.recall(&first);
+    director.contact(&first);
+    while director.contacts.values().any(|contact| contact.heard().is_none()) {
+        bell.notified().await;
+    }
+    while !context.cache().list(namespace, Kind::ReactiveService).is_empty() {
+        sleep(GATHER).await;
+        let at_rest = director.pass().await;
+        let _ = timeout(if at_rest { Duration::MAX } else { director.pause }, bell.notified()).await;
+    }
+}
+
+impl Director<'_> {
+    /// Returns whether only an event in the cluster can change anything.
+    async fn pass(&mut self) -> bool {
+        let members = members(&self.context.cache(), self.namespace);
+        self.recall(&members);
+        let Plan { changes, retired, mut verdicts, settled } = self.plan(&members);
+        self.stored.retain(|name, _| !retired.contains(name));
+        self.store(&members, changes).await;
+        self.stored.keys().for_each(|name| self.names.add(name));
+        let saved = self.names.save(&self.context.cluster).await;
+        let saved = saved.inspect_err(|error| tracing::warn!(namespace = self.namespace, "{error}")).is_ok();
+
+        let well = settled && verdicts.values().all(|verdict| verdict.ready.holds && verdict.wired.holds);
+        let (least, each) = if well || !saved || self.changed.elapsed() > HURRY { (1000, 10) } else { (100, 5) };
+        self.pause = Duration::from_millis(least.max(each * self.contacts.len() as u64));
+        self.contact(&members);
+
+        for (name, member) in &members {
+            let silence = self.contacts_of(name).find_map(|contact| contact.heard()?.err());
+            let problem = self.failures.get(name).map(|(problem, _)| problem.clone());
+            let finding = Finding::new(member, verdicts.remove(name), problem, silence);
+            let key = member.service.key(Kind::ReactiveService, "");
+            if self.context.findings().insert(key.clone(), finding.clone()) != Some(finding) {
+                self.context.wake(Task::Reconciler(key));
+            }
+        }
+        settled && saved && self.contacts.is_empty() && self.failures.is_empty()
+    }
+
+    /// Takes in what an earlier leader stored, and forgets what was meant for an earlier service of the same name.
+    fn recall(&mut self, members: &Members) {
+        for (name, member) in members {
+            if self.uids.get(name).is_some_and(|uid| *uid != member.service.uid) {
+                self.stored.remove(name);
+                self.contacts.retain(|(service, _), _| service != name);
+            }
+            if let Some(assignment) = &member.assignment
+                && self.stored.get(name).is_none_or(|stored| stored.revision < assignment.revision)
+            {
+                self.stored.insert(name.clone(), assignment.clone());
+            }
+        }
+        self.uids = members.iter().map(|(name, member)| (name.clone(), member.service.uid.clone())).collect();
+        self.contacts.retain(|(service, _), _| members.contains_key(service));
+        self.failures.retain(|name, (_, when)| members.contains_key(name) && when.elapsed() < RETRY);
+    }
+
+    fn plan(&self, members: &Members) -> Plan {
+        let declared = members.iter().filter_map(|(name, m)| Some((name.clone(), m.declared(self.stored.get(name))?)));
+        let reports =
+            |name| self.contacts_of(name).filter_map(|contact| contact.heard()?.ok()).collect::<Vec<Report>>();
+        plan::plan(&World {
+            declared: &declared.collect(),
+            stored: &self.stored,
+            reports: &members.keys().map(|name| (name.clone(), reports(name))).collect(),
+            known: &members.keys().filter(|name| self.names.contains(name)).cloned().collect(),
+            wall: wall().as_micros() as u64,
+        })
+    }
+
+    /// Stores the changes in their order, then repairs the other ConfigMaps.
+    async fn store(&mut self, members: &Members, changes: Vec<Assignment>) {
+        let changed: BTreeSet<String> = changes.iter().map(|change| change.topic.clone()).collect();
+        // A failure holds up only the services that would link to an input that does not yet allow it.
+        let mut unstored = BTreeSet::new();
+        for change in changes {
+            let name = change.topic.clone();
+            let rewires = self.stored.get(&name).is_some_and(|stored| stored.wiring != change.wiring);
+            let blocked = rewires && change.wiring.inputs().any(|input| unstored.contains(&**input));
+            if !blocked && self.write(&members[&name], &change).await {
+                self.changed = Instant::now();
+                self.stored.insert(name, change);
+            } else {
+                unstored.insert(name);
+            }
+        }
+        for (name, member) in members.iter().filter(|(name, _)| !changed.contains(*name)) {
+            if let Some(stored) = self.stored.get(name).cloned() {
+                self.write(member, &stored).await;
+            }
+        }
+    }
+
+    async fn write(&mut self, Member { service, .. }: &Member, assignment: &Assignment) -> bool {
+        if self.failures.contains_key(&service.name) {
+            return false;
+        }
+        match self.keeper.ensure(self.context, service, desired::config_map(service, assignment)).await {
+            Ok(_) => return true,
+            // The event that tells of it starts another pass.
+            Err(Error::Conflict(_)) => {}
+            Err(Error::Leftover(key)) if self.context.cached(&key).is_some() => {}
+            Err(error) => {
+                tracing::warn!(namespace = self.namespace, service = service.name, "{error}");
+                self.failures.insert(service.name.clone(), (Problem::from(&error), Instant::now()));
+            }
+        }
+        false
+    }
+
+    /// Keeps one contact for each pod, and gives it the stored assignment.
+    fn contact(&mut self, members: &Members) {
+        let mut earlier = std::mem::take(&mut self.contacts);
+        for (name, member) in members {
+            let Some(assignment) = self.stored.get(name) else { continue };
+            let orders = Orders { assignment: Arc::new(assignment.clone()), pause: self.pause };
+            for address in member.pods.iter().filter_map(|pod| pod.address) {
+                let key = (name.clone(), address);
+                let contact = earlier.remove(&key).unwrap_or_else(|| {
+                    self.changed = Instant::now();
+                    Contact::start(self.context, self.namespace, address, orders.clone())
+                });
+                contact.order(orders.clone());
+                self.contacts.insert(key, contact);
+            }
+        }
+    }
+
+    fn contacts_of(&self, name: &str) -> impl Iterator<Item = &Contact> {
+        let first = (name.to_owned(), SocketAddr::from(([0, 0, 0, 0], 0)));
+        self.contacts.range(first..).take_while(move |((service, _), _)| service == name).map(|(_, contact)| contact)
+    }
+}

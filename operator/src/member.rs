@@ -1,0 +1,78 @@
+//! The services of a namespace, as its director reads them from the cache.
+
+use std::collections::BTreeMap;
+
+use qprop_api::control::{Assignment, Settings};
+use qprop_api::plan::Declared;
+use qprop_api::resource::ReactiveServiceSpec;
+
+use crate::cache::Cache;
+use crate::desired::{self, OWNER_ANNOTATION};
+use crate::drift::check_owner;
+use crate::object::Kind;
+use crate::pod::{Deployment, Pod};
+use crate::service::{self, INTERNAL, Service};
+
+/// Any replica names the active one, so a few addresses are enough.
+const POD_ADDRESSES: usize = 3;
+
+pub struct Member {
+    pub service: Service,
+    /// `None` while the resource is invalid.
+    pub spec: Option<(ReactiveServiceSpec, Settings)>,
+    pub deployment: Option<Deployment>,
+    pub pods: Vec<Pod>,
+    /// As its ConfigMap holds it.
+    pub assignment: Option<Assignment>,
+}
+
+pub fn members(cache: &Cache, namespace: &str) -> BTreeMap<String, Member> {
+    let mut members = BTreeMap::new();
+    for resource in cache.list(namespace, Kind::ReactiveService) {
+        let Some(service) = Service::new(&resource) else { continue };
+        let own = |kind, suffix| {
+            let key = service.key(kind, suffix);
+            cache.get(&key).filter(|object| check_owner(&key, object, &service).is_ok())
+        };
+        let assignment = own(Kind::ConfigMap, INTERNAL).and_then(|config_map| desired::assignment_in(&config_map));
+        let member = Member {
+            spec: service::decode(&resource).ok(),
+            deployment: own(Kind::Deployment, "").map(|deployment| Deployment::new(&deployment)),
+            pods: Vec::new(),
+            assignment: assignment.filter(|assignment| assignment.topic == service.name),
+            service,
+        };
+        members.insert(member.service.name.clone(), member);
+    }
+    for pod in cache.list(namespace, Kind::Pod) {
+        if let Some(member) = pod.service(Kind::Pod).and_then(|name| members.get_mut(name))
+            && pod.annotation(OWNER_ANNOTATION) == Some(&member.service.uid)
+        {
+            member.pods.extend(Pod::new(&pod));
+        }
+    }
+    members
+}
+
+impl Member {
+    /// An invalid resource runs on as it was `stored`, or else does not exist for the graph.
+    pub fn declared(&self, stored: Option<&Assignment>) -> Option<Declared> {
+        let declared = match &self.spec {
+            Some((spec, settings)) => Declared {
+                subscriptions: spec.subscriptions.clone(),
+                settings: settings.clone(),
+                ..Declared::default()
+            },
+            None => Declared::unchanged(stored?),
+        };
+        let replicas = self.deployment.as_ref().map(|deployment| deployment.desired);
+        let stopped = replicas.or_else(|| self.spec.as_ref()?.0.replicas) == Some(0);
+        Some(Declared { addresses: self.addresses(), stopped, ..declared })
+    }
+
+    /// A pod's address works while DNS is stale or down. The Service's name works while the operator is down.
+    fn addresses(&self) -> Vec<String> {
+        let pods = self.pods.iter().filter_map(|pod| pod.address).take(POD_ADDRESSES);
+        pods.map(|address| address.to_string()).chain([desired::peer_address(&self.service)]).collect()
+    }
+}

@@ -1,0 +1,148 @@
+//! Makes and repairs the objects of one service.
+
+use std::time::Duration;
+
+use kube::ResourceExt;
+use qprop_api::control::identity;
+use qprop_api::resource::ReactiveServiceSpec;
+use serde_json::json;
+
+use crate::cluster::Error;
+use crate::context::Context;
+use crate::desired::{self, OWNER_ANNOTATION, SIDECAR_ANNOTATION, TLS_SECRET, TOKEN, TOKEN_SECRET, TOPIC_SERVICE};
+use crate::drift::{self, Keeper};
+use crate::object::{Kind, Object};
+use crate::service::{INTERNAL, Service};
+use crate::{rollout, wall};
+
+/// On a pod. The kubelet takes a minute or more to refresh a mounted Secret, unless the pod changes.
+const REFRESH_ANNOTATION: &str = "qprop.dev/credentials";
+/// For the kubelet's own watch to show it the new Secret first.
+const KUBELET_DELAY: Duration = Duration::from_millis(300);
+
+#[derive(Default)]
+pub struct Workload {
+    keeper: Keeper,
+}
+
+impl Workload {
+    /// Returns how soon to call again. `edited`: the spec has changed since the status was written.
+    pub async fn ensure(
+        &mut self,
+        context: &Context,
+        service: &Service,
+        spec: &ReactiveServiceSpec,
+        edited: bool,
+    ) -> Result<Duration, Error> {
+        // A pod can run without the exposed API, so its failure is reported last.
+        let token = self.expose(context, service, spec.expose).await;
+        let renewal = match &token {
+            Ok(token) => self.certify(context, service, token.as_deref()).await?,
+            Err(Error::NameTaken(_)) => self.certify(context, service, None).await?,
+            Err(_) => self.certify(context, service, held_token(context, service).as_deref()).await?,
+        };
+        for desired in desired::election(service).into_iter().chain([desired::peer_service(service)]) {
+            self.keeper.ensure(context, service, desired).await?;
+        }
+        // A claim that is no longer needed stays until the resource is deleted, since it holds users' data.
+        let mut resized = Ok(());
+        if let Some(storage) = &spec.storage {
+            let claim = desired::volume_claim(service, storage);
+            let exists = context.cached(&claim.key).is_some();
+            match self.keeper.ensure(context, service, claim).await {
+                Err(error @ Error::Refused(..)) if exists => resized = Err(error),
+                outcome => drop(outcome?),
+            }
+        }
+        let wait = self.deploy(context, service, spec, edited).await?;
+        token.and(resized).map(|()| wait.unwrap_or(renewal).min(renewal))
+    }
+
+    /// Only renews the certificate, if there is one.
+    pub async fn renew(&mut self, context: &Context, service: &Service) -> Result<Duration, Error> {
+        if context.cached(&service.key(Kind::Secret, TLS_SECRET)).is_none() {
+            return Ok(Duration::MAX);
+        }
+        self.certify(context, service, held_token(context, service).as_deref()).await
+    }
+
+    /// Returns the bearer token. One that a user has put into the Secret is kept.
+    async fn expose(&mut self, context: &Context, service: &Service, expose: bool) -> Result<Option<String>, Error> {
+        let secret = service.key(Kind::Secret, TOKEN_SECRET);
+        if !expose {
+            drift::remove(context, service, &service.key(Kind::Service, TOPIC_SERVICE)).await?;
+            return drift::remove(context, service, &secret).await.map(|()| None);
+        }
+        let live = drift::find(context, service, &secret).await?;
+        let token = match live.and_then(|live| desired::secret_text(&live, TOKEN)).filter(|t| !t.trim().is_empty()) {
+            Some(token) => token,
+            None => {
+                let mut bytes = [0; 32];
+                getrandom::fill(&mut bytes).map_err(|error| Error::Secret(anyhow::anyhow!(error)))?;
+                drift::hex(&bytes)
+            }
+        };
+        self.keeper.ensure(context, service, desired::token_secret(service, &token)).await?;
+        self.keeper.ensure(context, service, desired::topic_service(service)).await?;
+        Ok(Some(token))
+    }
+
+    /// Returns the time until the next renewal.
+    async fn certify(&mut self, context: &Context, service: &Service, token: Option<&str>) -> Result<Duration, Error> {
+        let live = drift::find(context, service, &service.key(Kind::Secret, TLS_SECRET)).await?;
+        let (trust, lifetime) = (context.trust.borrow().clone(), context.options.certificate_lifetime);
+        let held = live.as_deref().and_then(desired::credentials_in);
+        let identity = identity(&service.name, &service.namespace);
+        let credentials = trust.authority.renew(held, &identity, lifetime, wall()).map_err(Error::Secret)?;
+        let desired = desired::tls_secret(service, &trust.authority.certificate, &credentials, token);
+        let secret = self.keeper.ensure(context, service, desired).await?;
+        if live.is_none_or(|live| live.version() != secret.version()) {
+            refresh_pods(context, service, &secret).await;
+        }
+        Ok(credentials.renewal(lifetime).saturating_sub(wall()))
+    }
+
+    /// Returns how soon to call again, if the Deployment has to wait.
+    async fn deploy(
+        &mut self,
+        context: &Context,
+        service: &Service,
+        spec: &ReactiveServiceSpec,
+        edited: bool,
+    ) -> Result<Option<Duration>, Error> {
+        // A pod that started before its ConfigMap existed would wait out the kubelet's back-off.
+        let config_map = service.key(Kind::ConfigMap, INTERNAL);
+        if context.cached(&config_map).is_none_or(|live| drift::check_owner(&config_map, &live, service).is_err()) {
+            return Ok(None);
+        }
+        let desired = desired::deployment(service, spec, &context.options);
+        let sidecar = desired.body["metadata"]["annotations"][SIDECAR_ANNOTATION].as_str();
+        let outdated = |live: &Object| live.annotation(SIDECAR_ANNOTATION).is_some_and(|old| Some(old) != sidecar);
+        if !edited
+            && context.cached(&desired.key).is_some_and(|live| outdated(&live))
+            && !rollout::take_turn(context, service)
+        {
+            return Ok(Some(Duration::from_secs(1)));
+        }
+        self.keeper.ensure(context, service, desired).await.map(|_| None)
+    }
+}
+
+fn held_token(context: &Context, service: &Service) -> Option<String> {
+    desired::secret_text(&*context.cached(&service.key(Kind::Secret, TLS_SECRET))?, TOKEN)
+}
+
+/// Hurries the kubelets. If that fails, they still refresh the Secret in their own time.
+async fn refresh_pods(context: &Context, service: &Service, secret: &Object) {
+    let mut pods = context.cache().list(&service.namespace, Kind::Pod);
+    pods.retain(|pod| pod.annotation(OWNER_ANNOTATION) == Some(&service.uid));
+    if !pods.is_empty() {
+        tokio::time::sleep(KUBELET_DELAY).await;
+    }
+    let patch = json!({"metadata": {"annotations": {REFRESH_ANNOTATION: secret.resource_version()}}});
+    for pod in pods {
+        if let Err(error) = context.cluster.merge(&pod.key(Kind::Pod), &patch).await {
+            tracing::debug!(namespace = service.namespace, "{error}");
+        }
+    }
+}

@@ -1,0 +1,271 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  annotations:
+    qprop.dev/sidecar: bcf4ba0fff32a3ede61a7b16
+  labels:
+    app.kubernetes.io/managed-by: qprop
+    qprop.dev/service: geo
+  name: geo
+  namespace: fleet
+  ownerReferences:
+  - apiVersion: qprop.dev/v1alpha1
+    controller: true
+    kind: ReactiveService
+    name: geo
+    uid: uid-of-geo
+spec:
+  replicas: null
+  selector:
+    matchLabels:
+      qprop.dev/service: geo
+  strategy:
+    rollingUpdate:
+      maxSurge: 25%
+      maxUnavailable: 0
+    type: RollingUpdate
+  template:
+    metadata:
+      annotations:
+        qprop.dev/owner: uid-of-geo
+      labels:
+        qprop.dev/service: geo
+    spec:
+      containers:
+      - env:
+        - name: PORT
+          value: '8080'
+        - name: QPROP_TOPIC
+          value: geo
+        - name: QPROP_URL
+          value: http://127.0.0.1:7700
+        image: fleet:1
+        lifecycle:
+          preStop:
+            httpGet:
+              path: /drain?key=uid-of-geo
+              port: 7702
+        name: app
+      initContainers:
+      - args:
+        - sidecar
+        - --assignment=/var/run/qprop/assignment/assignment.json
+        - --state=/var/lib/qprop
+        - --replica=$(POD_NAME)
+        - --advertise=$(POD_IP):7701
+        - --namespace=fleet
+        - --tls=/var/run/qprop/tls
+        - --expose=0.0.0.0:7703
+        - --token-file=/var/run/qprop/tls/token
+        - --lease=geo-qprop
+        - --kube-credentials=/var/run/qprop/lease
+        - --drain-key=uid-of-geo
+        - --app-port=8080
+        env:
+        - name: POD_NAME
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.name
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
+        image: qprop:1
+        livenessProbe:
+          failureThreshold: 4
+          httpGet:
+            path: /healthz
+            port: 7702
+          periodSeconds: 20
+          timeoutSeconds: 5
+        name: qprop
+        ports:
+        - containerPort: 7701
+          name: qprop-peer
+        - containerPort: 7702
+          name: qprop-admin
+        - containerPort: 7703
+          name: qprop-topic
+        readinessProbe:
+          failureThreshold: 2
+          httpGet:
+            path: /healthz
+            port: 7702
+          periodSeconds: 5
+          timeoutSeconds: 5
+        resources:
+          requests:
+            cpu: 10m
+            memory: 32Mi
+        restartPolicy: Always
+        securityContext:
+          allowPrivilegeEscalation: false
+          capabilities:
+            drop:
+            - ALL
+          readOnlyRootFilesystem: true
+          runAsGroup: 65532
+          runAsNonRoot: true
+          runAsUser: 65532
+          seccompProfile:
+            type: RuntimeDefault
+        startupProbe:
+          failureThreshold: 300
+          httpGet:
+            path: /healthz
+            port: 7702
+          periodSeconds: 1
+          timeoutSeconds: 5
+        terminationMessagePolicy: FallbackToLogsOnError
+        volumeMounts:
+        - mountPath: /var/run/qprop/assignment
+          name: qprop-assignment
+          readOnly: true
+        - mountPath: /var/run/qprop/tls
+          name: qprop-tls
+          readOnly: true
+        - mountPath: /var/run/qprop/lease
+          name: qprop-lease
+          readOnly: true
+        - mountPath: /var/lib/qprop
+          name: qprop-state
+      volumes:
+      - configMap:
+          name: geo-qprop
+        name: qprop-assignment
+      - name: qprop-tls
+        secret:
+          secretName: geo-qprop-tls
+      - name: qprop-lease
+        secret:
+          items:
+          - key: token
+            path: token
+          - key: ca.crt
+            path: ca.crt
+          secretName: geo-qprop-lease
+      - emptyDir: {}
+        name: qprop-state
+---
+apiVersion: v1
+kind: Service
+metadata:
+  labels:
+    app.kubernetes.io/managed-by: qprop
+    qprop.dev/service: geo
+  name: geo-qprop
+  namespace: fleet
+  ownerReferences:
+  - apiVersion: qprop.dev/v1alpha1
+    controller: true
+    kind: ReactiveService
+    name: geo
+    uid: uid-of-geo
+spec:
+  clusterIP: None
+  ports:
+  - name: tls-peer
+    port: 7701
+    targetPort: 7701
+  publishNotReadyAddresses: true
+  selector:
+    qprop.dev/service: geo
+---
+apiVersion: coordination.k8s.io/v1
+kind: Lease
+metadata:
+  labels:
+    app.kubernetes.io/managed-by: qprop
+    qprop.dev/service: geo
+  name: geo-qprop
+  namespace: fleet
+  ownerReferences:
+  - apiVersion: qprop.dev/v1alpha1
+    controller: true
+    kind: ReactiveService
+    name: geo
+    uid: uid-of-geo
+---
+apiVersion: v1
+automountServiceAccountToken: false
+kind: ServiceAccount
+metadata:
+  labels:
+    app.kubernetes.io/managed-by: qprop
+    qprop.dev/service: geo
+  name: geo-qprop
+  namespace: fleet
+  ownerReferences:
+  - apiVersion: qprop.dev/v1alpha1
+    controller: true
+    kind: ReactiveService
+    name: geo
+    uid: uid-of-geo
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  labels:
+    app.kubernetes.io/managed-by: qprop
+    qprop.dev/service: geo
+  name: geo-qprop
+  namespace: fleet
+  ownerReferences:
+  - apiVersion: qprop.dev/v1alpha1
+    controller: true
+    kind: ReactiveService
+    name: geo
+    uid: uid-of-geo
+rules:
+- apiGroups:
+  - coordination.k8s.io
+  resourceNames:
+  - geo-qprop
+  resources:
+  - leases
+  verbs:
+  - get
+  - list
+  - watch
+  - update
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  labels:
+    app.kubernetes.io/managed-by: qprop
+    qprop.dev/service: geo
+  name: geo-qprop
+  namespace: fleet
+  ownerReferences:
+  - apiVersion: qprop.dev/v1alpha1
+    controller: true
+    kind: ReactiveService
+    name: geo
+    uid: uid-of-geo
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: geo-qprop
+subjects:
+- kind: ServiceAccount
+  name: geo-qprop
+  namespace: fleet
+---
+apiVersion: v1
+kind: Secret
+metadata:
+  annotations:
+    kubernetes.io/service-account.name: geo-qprop
+  labels:
+    app.kubernetes.io/managed-by: qprop
+    qprop.dev/service: geo
+  name: geo-qprop-lease
+  namespace: fleet
+  ownerReferences:
+  - apiVersion: qprop.dev/v1alpha1
+    controller: true
+    kind: ReactiveService
+    name: geo
+    uid: uid-of-geo
+type: kubernetes.io/service-account-token
