@@ -20,7 +20,7 @@ mod tls;
 pub mod wire;
 
 pub use options::Options;
-pub use startup::run;
+pub use startup::{run, serve};
 
 pub mod log;
 pub mod metrics;

@@ -19,14 +19,23 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(options));
+    let outcome = runtime.block_on(async {
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let signalled = async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        serve(options, signalled).await
+    });
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
 }
 
-async fn serve(options: Options) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+/// Runs a sidecar until `stop`, and then stops it in good order. It needs a single-threaded runtime of its own.
+pub async fn serve(options: Options, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
     std::fs::create_dir_all(&options.state)
         .with_context(|| format!("cannot create the state folder {}", options.state.display()))?;
     let assignment = assignment::load(&options)?;
@@ -37,11 +46,11 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let server = listen(&sidecar).await?;
     tokio::spawn(assignment::follow(sidecar.clone()));
     let mut supervisor = tokio::spawn(supervisor::supervise(sidecar.clone()));
-    let outcome = loop {
-        tokio::select! {
-            outcome = &mut supervisor => break outcome,
-            _ = terminate.recv() => sidecar.drain.end(),
-            _ = interrupt.recv() => sidecar.drain.end(),
+    let outcome = tokio::select! {
+        outcome = &mut supervisor => outcome,
+        () = stop => {
+            sidecar.drain.end();
+            supervisor.await
         }
     };
     tokio::join!(server.close(), sidecar.tracer.flush());

@@ -1,0 +1,10 @@
+//! Whole sidecars, each on a thread of its own, over real sockets and files.
+
+mod control;
+mod guards;
+mod harness;
+mod links;
+mod publishing;
+mod reading;
+mod replicas;
+mod tls;
