@@ -9,6 +9,7 @@ mod init;
 mod logging;
 mod page;
 mod publish;
+mod ui;
 mod watch;
 mod why;
 

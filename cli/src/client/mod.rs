@@ -17,7 +17,7 @@ pub use failure::Failure;
 pub use state::{Holding, State};
 pub use target::Target;
 
-use crate::{get, graph, publish, watch, why};
+use crate::{get, graph, publish, ui, watch, why};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -31,6 +31,8 @@ pub enum Command {
     Why(why::Options),
     /// List the services and how they are wired
     Graph(graph::Options),
+    /// Serve the live graph page on this machine
+    Ui(ui::Options),
 }
 
 pub fn run(command: Command) -> ExitCode {
@@ -45,6 +47,7 @@ pub fn run(command: Command) -> ExitCode {
             Command::Watch(options) => watch::run(options).await,
             Command::Why(options) => why::run(options).await,
             Command::Graph(options) => graph::run(options).await,
+            Command::Ui(options) => ui::run(options).await,
         }
     });
     // A read of standard input cannot be cancelled, and must not keep the process alive.

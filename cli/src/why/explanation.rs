@@ -45,7 +45,7 @@ struct Finding {
 pub fn explain<'a>(inquiry: &Inquiry<'a>, service: &'a Service, state: Option<&State>) -> Explanation {
     let name = &service.name;
     let faults = inquiry.faults(service);
-    let mut findings: Vec<_> = faults.iter().enumerate().map(|(at, chain)| fault(inquiry, chain, at == 0)).collect();
+    let mut findings: Vec<_> = faults.iter().enumerate().map(|(at, chain)| fault(chain, at == 0)).collect();
     let lineage = inquiry.lineage(service);
     // The message of one that does not run is told with its fault.
     let unwired = lineage.iter().filter(|other| !other.wired && other.node.is_some());
@@ -76,12 +76,8 @@ pub fn explain<'a>(inquiry: &Inquiry<'a>, service: &'a Service, state: Option<&S
     Explanation { topic: name.clone(), verdict: main.verdict, sentence: stop(main.words), path: main.path, notes }
 }
 
-fn fault(inquiry: &Inquiry, chain: &Chain, first: bool) -> Finding {
-    let verdict = match inquiry.service(chain.cause()) {
-        _ if !chain.steps.is_empty() => Verdict::Waiting,
-        Some(service) if !service.wired && service.node.is_none() => Verdict::Unwired,
-        _ => Verdict::Stuck,
-    };
+fn fault(chain: &Chain, first: bool) -> Finding {
+    let verdict = if chain.steps.is_empty() { Verdict::Stuck } else { Verdict::Waiting };
     // Only the first may become the sentence, however grave the others are.
     let (verdict, also) = if first { (verdict, "") } else { (Verdict::Well, "Also, ") };
     Finding { verdict, words: format!("{also}{}", chain.words()), path: chain.path() }

@@ -133,8 +133,7 @@ fn fault(service: &Service) -> Option<Matter> {
     let message = service.message.trim_end_matches('.');
     let because = if message.is_empty() { String::new() } else { format!(": {message}") };
     let Some(node) = &service.node else {
-        let state = if service.wired { "is down" } else { "is not running" };
-        return Some(Matter::Service(format!("{state}{because}")));
+        return Some(Matter::Service(format!("is down{because}")));
     };
     let replicas = || service.replicas.iter().map(|replica| &replica.activity);
     let none_ready = !node.wiring.is_source() && replicas().all(|replica| !replica.ready);

@@ -220,7 +220,7 @@ fn a_cycle_is_spelt_out_and_an_apparent_one_ends_the_search() {
     (service.wired, service.message) = (false, "a cycle: a -> b -> a".into());
     scene.says("a", Verdict::Unwired, "`a` is not wired as declared: a cycle: a -> b -> a.");
     scene.service("a").node = None;
-    scene.says("a", Verdict::Unwired, "`a` is not running: a cycle: a -> b -> a.");
+    scene.says("a", Verdict::Stuck, "`a` is down: a cycle: a -> b -> a.");
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! One account of a service, from its resource's status, its pods and its sidecar.
 
+use std::collections::HashSet;
+
 use k8s_openapi::api::core::v1::{ContainerStatus, Pod};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
@@ -59,6 +61,25 @@ pub fn service(resource: &DynamicObject, pods: &[&Pod], account: Result<Option<S
     }
     service.message = parts.join("; ");
     service
+}
+
+/// A sidecar with nothing to do calls itself ready, although no value can reach it through a required input.
+pub fn pass_on_unreadiness(services: &mut [Service]) {
+    loop {
+        let unready: HashSet<_> = services.iter().filter(|s| !s.ready).map(|s| s.name.clone()).collect();
+        let mut changed = false;
+        for service in services.iter_mut().filter(|service| service.ready) {
+            let mut required = service.node.iter().flat_map(|node| &node.wiring.subscriptions).filter(|s| !s.optional);
+            let Some(input) = required.find(|s| !s.linked || unready.contains(&*s.topic)) else { continue };
+            if service.message.is_empty() {
+                service.message = format!("waits for `{}`", input.topic);
+            }
+            (service.ready, changed) = (false, true);
+        }
+        if !changed {
+            return;
+        }
+    }
 }
 
 /// What Kubernetes says keeps a pod from running.
@@ -129,6 +150,19 @@ mod tests {
     fn the_sidecar_overrules_a_stale_ready_but_not_a_missing_topic() {
         let service = service(&resource(Some("there is no topic x"), Some("starting")), &[], account(true, ""));
         assert_eq!((service.ready, service.wired, service.message.as_str()), (true, false, "there is no topic x"));
+    }
+
+    #[test]
+    fn a_service_is_not_ready_below_a_required_input_that_is_not() {
+        let below = |name: &str, topic: &str, optional: bool| {
+            let subscriptions = [json!({"topic": topic, "optional": optional, "linked": true})];
+            json!({"name": name, "ready": true, "node": {"wiring": {"counter": 1, "subscriptions": subscriptions}}})
+        };
+        let services = json!([below("c", "b", false), below("b", "a", false), below("d", "a", true), {"name": "a"}]);
+        let mut services: Vec<Service> = from_value(services).unwrap();
+        pass_on_unreadiness(&mut services);
+        let told: Vec<_> = services.iter().map(|service| (service.ready, service.message.as_str())).collect();
+        assert_eq!(told, [(false, "waits for `b`"), (false, "waits for `a`"), (true, ""), (false, "")]);
     }
 
     #[test]

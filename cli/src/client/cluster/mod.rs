@@ -94,7 +94,9 @@ impl Cluster {
                 account => Ok(merge::service(&resource, &pods, account.map_err(|failure| failure.to_string()))),
             }
         });
-        Ok(Graph { services: services.buffered(16).try_collect().await? })
+        let mut services: Vec<_> = services.buffered(16).try_collect().await?;
+        merge::pass_on_unreadiness(&mut services);
+        Ok(Graph { services })
     }
 
     /// Any replica answers for its service.

@@ -1,0 +1,51 @@
+//! `qprop ui`: the live graph page, for a graph that runs elsewhere.
+
+use std::net::SocketAddr;
+
+use tokio::net::TcpListener;
+
+use crate::client::{Failure, Target, text};
+use crate::page;
+
+const USUAL_ADDRESS: &str = "127.0.0.1:7780";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A loopback address to serve on [default: 127.0.0.1:7780, or a free port if that is taken]
+    #[arg(long, value_name = "ADDRESS", value_parser = loopback)]
+    listen: Option<SocketAddr>,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn run(options: Options) -> Result<(), Failure> {
+    let connection = options.target.connect().await?;
+    // A wrong address or token is told here, rather than by an empty page.
+    connection.view().await?;
+    let cannot_listen = |error| {
+        let address = options.listen.map_or(USUAL_ADDRESS.into(), |address| address.to_string());
+        Failure::Refused(format!("cannot listen on {address}: {error}; choose another with --listen"))
+    };
+    let listener = match options.listen {
+        Some(address) => TcpListener::bind(address).await,
+        None => match TcpListener::bind(USUAL_ADDRESS).await {
+            Err(_) => TcpListener::bind("127.0.0.1:0").await,
+            bound => bound,
+        },
+    };
+    let listener = listener.map_err(cannot_listen)?;
+    let address = listener.local_addr().map_err(cannot_listen)?;
+    text::print(&format!("The graph of {} is at http://{address}/", connection.place()))?;
+    let router = page::router_over(connection).layer(axum::middleware::from_fn(qprop_sidecar::api::loopback_guard));
+    axum::serve(listener, router).await.map_err(cannot_listen)
+}
+
+fn loopback(text: &str) -> Result<SocketAddr, String> {
+    let address: SocketAddr =
+        text.replace("localhost", "127.0.0.1").parse().map_err(|_| "write it as 127.0.0.1:7780")?;
+    if address.ip().is_loopback() {
+        Ok(address)
+    } else {
+        Err("the page publishes with your credentials and has no login, so it serves only on loopback".into())
+    }
+}
