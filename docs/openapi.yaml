@@ -1,0 +1,303 @@
+openapi: 3.1.0
+info:
+  title: qprop
+  version: v1
+  license: {name: MIT, identifier: MIT}
+  description: |
+    `paths` is the HTTP API. A sidecar serves it for its own topic, and `qprop up` serves it for all topics.
+    `webhooks` is the one endpoint that a service's app provides.
+
+    JSON values are never re-encoded. A refusal changes nothing. Objects may gain fields.
+servers:
+  - url: http://127.0.0.1:7700
+    description: '`qprop up`, or the sidecar from inside its pod'
+  - url: http://{name}-topic.{namespace}
+    description: 'The Service of a resource with `expose: true`, which needs the token'
+    variables: {name: {default: data}, namespace: {default: default}}
+security: [{}, {token: []}]
+
+paths:
+  /v1/topics/{name}:
+    parameters: [$ref: '#/components/parameters/Name']
+    post:
+      operationId: publish
+      summary: Publish to a source
+      parameters:
+        - name: Idempotency-Key
+          in: header
+          description: A repeated key gets the first answer, and publishes nothing.
+          schema: {type: string, minLength: 1, maxLength: 255}
+        - name: traceparent
+          in: header
+          description: The W3C trace context to continue. A malformed one is ignored.
+          schema: {type: string}
+      requestBody:
+        required: true
+        description: UTF-8, with or without a byte-order mark. Any content type but NDJSON is read as JSON.
+        content:
+          application/json:
+            schema: {$ref: '#/components/schemas/Value'}
+            example: {vehicle: '2619'}
+          application/x-ndjson:
+            schema:
+              type: string
+              description: One value a line, all or none. At most 16 MiB and 100,000 lines.
+            example: "5\n7\n"
+      responses:
+        '200':
+          description: The publish is on disk.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [clock]
+                properties:
+                  clock: {$ref: '#/components/schemas/Counter', description: Of the last event}
+                  count: {type: integer, minimum: 0, description: 'For NDJSON: how many events'}
+        '400': {$ref: '#/components/responses/Refusal', description: The body or the key is malformed.}
+        '401': {$ref: '#/components/responses/NoToken'}
+        '403': {$ref: '#/components/responses/Foreign'}
+        '404': {$ref: '#/components/responses/NoTopic'}
+        '408': {$ref: '#/components/responses/Refusal', description: The body stopped arriving.}
+        '409': {$ref: '#/components/responses/Refusal', description: The topic is not a source.}
+        '413': {$ref: '#/components/responses/Refusal', description: A value or the whole body is too large.}
+        '429': {$ref: '#/components/responses/Later', description: The buffer is full.}
+        '502':
+          $ref: '#/components/responses/Refusal'
+          description: The sidecar went away and may have taken the publish. Send it again with the same key.
+        '503': {$ref: '#/components/responses/Later'}
+    get:
+      operationId: getState
+      summary: Read what a topic holds
+      parameters:
+        - name: after
+          in: query
+          description: Answer once the topic reflects these publishes, each a source and its clock.
+          schema: {type: string, pattern: '^[a-z0-9-]+:[0-9]+(,[a-z0-9-]+:[0-9]+)*$'}
+          example: data:17
+        - name: timeout
+          in: query
+          description: How long to wait for `after`, up to an hour. A bare number is seconds.
+          schema: {type: string, default: 30s}
+          example: 500ms
+      responses:
+        '200':
+          description: The topic's state.
+          content: {application/json: {schema: {$ref: '#/components/schemas/State'}}}
+        '400': {$ref: '#/components/responses/Refusal', description: A parameter is malformed.}
+        '401': {$ref: '#/components/responses/NoToken'}
+        '403': {$ref: '#/components/responses/Foreign'}
+        '404': {$ref: '#/components/responses/NoTopic'}
+        '503': {$ref: '#/components/responses/Later'}
+        '504': {$ref: '#/components/responses/Refusal', description: The time ran out. `error` names what is awaited.}
+
+  /v1/topics/{name}/events:
+    parameters: [$ref: '#/components/parameters/Name']
+    get:
+      operationId: watch
+      summary: Follow a topic
+      responses:
+        '200':
+          description: |
+            Server-sent events: the current state, then each new one, as unnamed events whose data is a `State`.
+            A slow reader gets an event named `lagged`, whose data is a `Lagged`, and then a later state.
+            The stream ends when another replica becomes active.
+          content: {text/event-stream: {schema: {type: string}}}
+        '401': {$ref: '#/components/responses/NoToken'}
+        '403': {$ref: '#/components/responses/Foreign'}
+        '404': {$ref: '#/components/responses/NoTopic'}
+        '503': {$ref: '#/components/responses/Later'}
+
+  /v1/topics/{name}/dead-letters:
+    parameters: [$ref: '#/components/parameters/Name']
+    get:
+      operationId: listDeadLetters
+      summary: Read the latest failed calls
+      responses:
+        '200':
+          description: The oldest first.
+          content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/DeadLetter'}}}}
+        '401': {$ref: '#/components/responses/NoToken'}
+        '403': {$ref: '#/components/responses/Foreign'}
+        '404': {$ref: '#/components/responses/NoTopic'}
+        '503': {$ref: '#/components/responses/Later'}
+
+  /v1/graph:
+    get:
+      operationId: getGraph
+      summary: Read the services and their wiring
+      responses:
+        '200':
+          description: A sidecar lists only its own service.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [services]
+                properties: {services: {type: array, items: {$ref: '#/components/schemas/Service'}}}
+        '401': {$ref: '#/components/responses/NoToken'}
+        '403': {$ref: '#/components/responses/Foreign'}
+
+webhooks:
+  update:
+    post:
+      operationId: update
+      summary: The sidecar calls the app
+      description: At `http://localhost:PORT/update`, or at the path in `spec.update.path`.
+      security: []
+      parameters:
+        - {name: ce-specversion, in: header, required: true, schema: {const: '1.0'}}
+        - {name: ce-id, in: header, required: true, description: The call's `id`, schema: {type: string, minLength: 1}}
+        - {name: ce-source, in: header, required: true, schema: {type: string, minLength: 1}}
+        - {name: ce-type, in: header, required: true, schema: {type: string, minLength: 1}}
+        - name: traceparent
+          in: header
+          required: true
+          schema: {type: string, pattern: '^00-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}$'}
+      requestBody:
+        required: true
+        description: One call. With `spec.update.batch` above 1, always an array of calls.
+        content:
+          application/json:
+            schema:
+              oneOf:
+                - $ref: '#/components/schemas/Call'
+                - {type: array, minItems: 1, items: {$ref: '#/components/schemas/Call'}}
+      responses:
+        2XX:
+          description: The topic's new value, or no body for absent. For an array of calls, a result for each.
+          content:
+            application/json:
+              schema:
+                anyOf:
+                  - $ref: '#/components/schemas/Value'
+                  - {type: array, items: {$ref: '#/components/schemas/Result'}}
+        '404': {$ref: '#/components/responses/TriedAgain'}
+        '405': {$ref: '#/components/responses/TriedAgain'}
+        '408': {$ref: '#/components/responses/TriedAgain'}
+        '429': {$ref: '#/components/responses/TriedAgain'}
+        5XX: {$ref: '#/components/responses/TriedAgain'}
+        default:
+          description: The result is an error. The call is kept as a dead letter, and the graph moves on.
+
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: The key `token` of the Secret `NAME-token`.}
+  parameters:
+    Name: {name: name, in: path, required: true, schema: {$ref: '#/components/schemas/Topic'}, example: data}
+  responses:
+    Refusal:
+      description: The request is refused.
+      content: {application/json: {schema: {$ref: '#/components/schemas/Refusal'}}}
+    NoToken:
+      description: The token of an exposed Service is missing or wrong.
+      content: {application/json: {schema: {$ref: '#/components/schemas/Refusal'}}}
+    Foreign:
+      description: The `Origin` or `Host` is foreign to a loopback port.
+      content: {application/json: {schema: {$ref: '#/components/schemas/Refusal'}}}
+    NoTopic:
+      description: There is no such topic here.
+      content: {application/json: {schema: {$ref: '#/components/schemas/Refusal'}}}
+    Later:
+      description: The topic is not available yet.
+      headers: {Retry-After: {required: true, description: Seconds, schema: {type: integer, minimum: 0}}}
+      content: {application/json: {schema: {$ref: '#/components/schemas/Refusal'}}}
+    TriedAgain:
+      description: The call is made again, with back-off.
+      headers: {Retry-After: {description: Seconds or a date, schema: {type: string}}}
+  schemas:
+    Topic: {type: string, maxLength: 63, pattern: '^[a-z0-9]([a-z0-9-]*[a-z0-9])?$'}
+    Value: {description: Any JSON, type: [object, array, string, number, boolean, 'null']}
+    Counter: {type: integer, minimum: 0, maximum: 9007199254740991}
+    Clocks:
+      description: The counter of each source behind a value.
+      type: object
+      additionalProperties: {$ref: '#/components/schemas/Counter'}
+    Refusal:
+      type: object
+      required: [error]
+      properties: {error: {type: string, minLength: 1, description: The cause}}
+    State:
+      type: object
+      required: [topic, clocks]
+      oneOf: [required: [value], required: [absent], required: [error]]
+      properties:
+        topic: {$ref: '#/components/schemas/Topic'}
+        clocks: {$ref: '#/components/schemas/Clocks'}
+        value: {$ref: '#/components/schemas/Value'}
+        absent:
+          type: object
+          required: [topic]
+          properties: {topic: {$ref: '#/components/schemas/Topic', description: Where the absence begins}}
+        error:
+          type: object
+          required: [topic, message]
+          properties:
+            topic: {$ref: '#/components/schemas/Topic', description: Whose update failed}
+            message: {type: string}
+    Lagged:
+      type: object
+      required: [topic, missed]
+      properties: {topic: {$ref: '#/components/schemas/Topic'}, missed: {type: integer, minimum: 1}}
+    Call:
+      type: object
+      required: [id, inputs, changed, clocks]
+      properties:
+        id: {type: string, description: 'Opaque, and the same on every retry and replay'}
+        inputs:
+          type: object
+          description: An optional input that is absent or an error is left out.
+          additionalProperties: {$ref: '#/components/schemas/Value'}
+        changed: {type: array, items: {$ref: '#/components/schemas/Topic'}}
+        clocks: {$ref: '#/components/schemas/Clocks'}
+        errors:
+          type: object
+          description: The message of each optional input that is an error.
+          additionalProperties: {type: string}
+    Result:
+      type: object
+      description: With neither field, the result is absent.
+      properties: {value: {$ref: '#/components/schemas/Value'}, error: {type: string}}
+    DeadLetter:
+      allOf: [$ref: '#/components/schemas/Call']
+      required: [time, error, attempts, replica, reply]
+      properties:
+        time: {type: string, format: date-time}
+        error: {type: string}
+        attempts: {type: integer, minimum: 1}
+        replica: {type: string}
+        reply:
+          type: [object, 'null']
+          description: Null if the app never answered.
+          required: [status, body]
+          properties: {status: {type: integer}, body: {type: string, description: Its first 4 KiB}}
+        truncated: {type: boolean, description: An input over 64 KiB is replaced by a string with its beginning.}
+    Service:
+      type: object
+      required: [name, subscriptions, ready, wired, message, replicas, deadLetters]
+      properties:
+        name: {$ref: '#/components/schemas/Topic'}
+        subscriptions: {type: array, items: {$ref: '#/components/schemas/Topic'}, description: As wired now}
+        ready: {type: boolean, description: Values can flow through it now.}
+        wired: {type: boolean, description: The running subscriptions are the declared ones.}
+        message: {type: string, description: 'Why it is not ready, or not wired'}
+        replicas: {type: array, items: {$ref: '#/components/schemas/Replica'}}
+        deadLetters: {type: integer, minimum: 0, description: Since its sidecar became active}
+        node:
+          type: object
+          description: Queues and waits, as `qprop why` reads them. Missing while no sidecar is active.
+    Replica:
+      type: object
+      required: [name, active, ready, calls]
+      properties:
+        name: {type: string}
+        active: {type: boolean, description: It runs the protocol. The others are workers.}
+        ready: {type: boolean, description: Its app takes calls.}
+        calls: {type: integer, minimum: 0, description: The calls that it holds now}
+        trouble:
+          type: [object, 'null']
+          description: Why its app gives no results.
+          required: [cause, forMillis]
+          properties: {cause: {type: string, examples: [has answered 503]}, forMillis: {type: integer, minimum: 0}}
+        pid: {type: integer, description: 'Under `qprop up`: the sidecar''s process'}
+        appPid: {type: integer, description: 'Under `qprop up`: the app''s process'}
