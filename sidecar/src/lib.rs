@@ -20,6 +20,7 @@ mod tls;
 pub mod wire;
 
 pub use options::Options;
+pub use server::Server;
 pub use startup::{run, serve};
 
 pub mod log;

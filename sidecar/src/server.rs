@@ -37,6 +37,7 @@ pub async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener
     TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address} ({flag})"))
 }
 
+/// The HTTP/1.1 server of any number of ports.
 #[derive(Clone, Default)]
 pub struct Server {
     closing: CancellationToken,
@@ -60,7 +61,7 @@ impl Server {
     }
 
     /// Every request carries its [`Caller`], and may be upgraded.
-    pub fn serve_peers(&self, listener: TcpListener, router: Router, tls: Option<Arc<Tls>>) {
+    pub(crate) fn serve_peers(&self, listener: TcpListener, router: Router, tls: Option<Arc<Tls>>) {
         self.accept(listener, move |server, stream, builder| {
             let (router, tls) = (router.clone(), tls.clone());
             async move {

@@ -15,7 +15,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use qprop_api::control::{Activity, Assignment, Settings};
-use qprop_protocol::{Config, Effect, Limits, Node, Now, Topic};
+use qprop_protocol::{Config, Effect, Limits, Log, Node, Now, Topic};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, Interval, MissedTickBehavior, Sleep};
 
@@ -33,6 +33,8 @@ use crate::sidecar::Sidecar;
 
 /// How long a stopping node waits for its calls. Its successor makes the unfinished ones again.
 const CALLS_ON_STOP: Duration = Duration::from_millis(400);
+/// A large publish is released this many values at a time, so that its states are never all in memory.
+const RELEASE_STEP: u64 = 256;
 
 type LogNode = Node<SegmentLog>;
 
@@ -59,6 +61,8 @@ pub struct Engine {
     alarm: Pin<Box<Sleep>>,
     armed: bool,
     stop_by: Option<Instant>,
+    /// The end of the log that the node knows to be synced.
+    synced: u64,
     /// On the node's scale of time.
     last_state: Duration,
 }
@@ -89,6 +93,7 @@ impl Engine {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let engine = Self {
+            synced: log.end(),
             node: Node::new(now(began), config, log),
             links: Links::new(sidecar.clone(), epoch),
             journal: Journal::default(),
@@ -132,11 +137,11 @@ impl Engine {
         }
         let rang = self.armed && self.alarm.as_mut().poll(cx).is_ready();
         self.armed &= !rang;
-        due |= ticked | rang | self.take_outcomes(cx)?;
+        due |= ticked | rang | self.take_outcomes(cx, now)?;
         while due {
             self.node.advance(now);
             self.carry_out(now);
-            due = self.publishing.retry(now, &mut self.node) | self.take_outcomes(cx)?;
+            due = self.publishing.retry(now, &mut self.node) | self.take_outcomes(cx, now)?;
         }
         self.readers.commit();
         // What these set going has yet to be polled.
@@ -190,11 +195,15 @@ impl Engine {
     }
 
     /// Sets the log's writes and the calls going, and returns whether any have come back.
-    fn take_outcomes(&mut self, cx: &mut Context<'_>) -> Result<bool, LogError> {
+    fn take_outcomes(&mut self, cx: &mut Context<'_>, now: Now) -> Result<bool, LogError> {
         let mut any = false;
         while let Poll::Ready(end) = self.node.log_mut().poll_synced(cx)? {
             any = true;
-            self.node.handle_synced(end);
+            while self.synced < end {
+                self.synced = end.min(self.synced.max(self.node.log().start()) + RELEASE_STEP);
+                self.node.handle_synced(self.synced);
+                self.carry_out(now);
+            }
             self.publishing.acknowledge(end);
         }
         while let Poll::Ready(event) = self.pool.poll(cx) {

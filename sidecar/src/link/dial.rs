@@ -21,6 +21,8 @@ use crate::sidecar::Sidecar;
 const HINT_LIFE: Duration = Duration::from_secs(60);
 /// Between two look-ups of one name.
 const LOOKUP_PAUSE: Duration = Duration::from_millis(200);
+/// How long after its last failure an address is still the one that is named as the trouble.
+const TROUBLE_LIFE: Duration = Duration::from_secs(6);
 
 pub struct Dial {
     pub sidecar: Arc<Sidecar>,
@@ -70,6 +72,7 @@ impl Dial {
         let mut attempts = Attempts::default();
         // Replicas that each name another must not be followed in circles.
         let mut redirects = HashSet::new();
+        let mut blamed = None;
         loop {
             let (address, outcome) = tokio::select! {
                 Some(done) = attempts.running.next() => done,
@@ -97,11 +100,21 @@ impl Dial {
                     }
                 }
                 Outcome::Failed(Failure { cause, .. }) => {
-                    drop(self.trouble.send_replace(format!("{address}: {cause}")))
+                    // Keeping to one address keeps the service's status from changing with every attempt.
+                    let keeps_to = |(told, at): &(String, Instant)| *told != address && at.elapsed() < TROUBLE_LIFE;
+                    if !blamed.as_ref().is_some_and(keeps_to) && self.is_worth_naming(&address) {
+                        self.trouble.send_replace(format!("{address}: {cause}"));
+                        blamed = Some((address, Instant::now()));
+                    }
                 }
                 Outcome::Rested => {}
             }
         }
+    }
+
+    /// A hint that fails is only out of date.
+    fn is_worth_naming(&self, address: &String) -> bool {
+        !self.hints.contains(address) || self.candidates(false).contains(address)
     }
 
     fn candidates(&self, hinted: bool) -> Vec<String> {
