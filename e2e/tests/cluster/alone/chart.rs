@@ -55,7 +55,7 @@ fn nothing_is_lost_in_an_upgrade_an_uninstall_and_an_install_of_the_package() {
 fn a_short_lived_certificate_is_renewed_with_no_restart() {
     const LIFETIME: Duration = Duration::from_secs(30);
     let _restore = Undo(chart::install(chart::SOURCE, &[]));
-    output(&mut chart::install(chart::SOURCE, &[&format!("certificateLifetime={}s", LIFETIME.as_secs())])).unwrap();
+    output(&mut chart::install(chart::SOURCE, &[&format!("certificates.lifetime={}s", LIFETIME.as_secs())])).unwrap();
     chart::await_operators(2);
 
     let namespace = Namespace::new("renewal");
