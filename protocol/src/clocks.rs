@@ -11,8 +11,19 @@ pub type Topic = Arc<str>;
 /// Every counter is below this, so that it survives a JSON parser that uses doubles.
 pub const COUNTER_LIMIT: u64 = 1 << 53;
 
-/// A counter that may have been lost is raised by at least this much, which clears whatever it had reached unseen.
+/// More publishes than can go unseen between two looks at a counter.
 pub const COUNTER_LEAP: u64 = 1 << 24;
+
+/// A counter above whatever one has reached that was last seen at `seen`.
+///
+/// Counters rise more slowly than microseconds pass, so the wall clock is above them all, also above those that nobody
+/// remembers. A counter that is ahead of it shows that clocks differ, and only a margin is left to go by.
+pub fn counter_after(seen: u64, wall: u64) -> u64 {
+    if wall > seen { wall } else { seen.saturating_add(COUNTER_LEAP) }
+}
+
+/// No counter gets this far by counting.
+const LEAPT: u64 = 1 << 48;
 
 /// The owner of one counter.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -154,9 +165,11 @@ impl Clocks {
     pub(crate) fn publishes_since(&self, earlier: &Self) -> u64 {
         let publishes = self.iter().filter(|(name, _)| name.source).filter_map(|(name, now)| {
             let at = earlier.names.position(name.id).filter(|&at| earlier.names.0[at].source)?;
-            Some(now.saturating_sub(earlier.counters[at]))
+            let count = now.saturating_sub(earlier.counters[at]);
+            // A leap spans at least the microseconds of a restart.
+            Some(if now >= LEAPT && count > 50_000 { 2 } else { count })
         });
-        publishes.map(|count| if count < COUNTER_LEAP { count } else { 2 }).sum()
+        publishes.sum()
     }
 
     /// The same names, with the counters that `from` has for them.

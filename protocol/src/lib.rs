@@ -16,7 +16,7 @@ mod status;
 mod subscriber;
 mod value;
 
-pub use clocks::{COUNTER_LEAP, COUNTER_LIMIT, Clocks, Name, Names, Topic};
+pub use clocks::{COUNTER_LEAP, COUNTER_LIMIT, Clocks, Name, Names, Topic, counter_after};
 pub use config::{Config, Limits, Now, Subscription, Wiring};
 pub use effect::{Accepted, Argument, Call, Effect, LinkError, PublishError};
 pub use log::Log;

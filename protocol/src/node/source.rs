@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Node;
-use crate::{Accepted, COUNTER_LEAP, Clocks, Content, Log, Now, PublishError, Stamp, Trace, Value};
+use crate::{Accepted, Clocks, Content, Log, Now, PublishError, Stamp, Trace, Value, counter_after};
 
 /// What a starting source has to go on besides its log.
 #[derive(Debug)]
@@ -111,7 +111,7 @@ impl<L: Log> Node<L> {
         if !self.name.is_source() || (!first && offer.is_none()) {
             return;
         }
-        let leap = |past: u64| past.max(self.counter).saturating_add(COUNTER_LEAP).max(self.now.wall);
+        let leap = |seen: u64| counter_after(seen.max(self.counter), self.now.wall);
         let counter = match &offer {
             None if self.origin.new => self.counter,
             None => leap(0),
