@@ -9,21 +9,22 @@ mod assignment;
 mod drain;
 mod election;
 mod engine;
+#[doc(hidden)]
+pub mod fuzz;
 mod link;
+pub mod log;
+pub mod metrics;
 mod options;
 mod peer;
+pub mod replicas;
 mod server;
 mod sidecar;
 mod startup;
 mod supervisor;
 mod tls;
+pub mod trace;
 pub mod wire;
 
 pub use options::Options;
 pub use server::Server;
 pub use startup::{run, serve};
-
-pub mod log;
-pub mod metrics;
-pub mod replicas;
-pub mod trace;

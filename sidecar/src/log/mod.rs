@@ -5,6 +5,7 @@
 
 mod error;
 mod format;
+pub(crate) mod fuzz;
 mod keys;
 mod record;
 mod recover;
@@ -12,6 +13,8 @@ mod room;
 mod segment;
 mod shelf;
 mod syncer;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::fs::{self, File, TryLockError};

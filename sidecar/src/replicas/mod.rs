@@ -4,7 +4,9 @@ mod dead_letters;
 mod health;
 mod ledger;
 mod link;
-pub mod message;
+pub(crate) mod message;
+#[cfg(test)]
+mod tests;
 mod worker;
 
 use std::pin::Pin;

@@ -1,0 +1,77 @@
+//! What must hold for any bytes in a log's files.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use bytes::{Buf, Bytes, TryGetError};
+use qprop_protocol::{Log, Value};
+
+use super::format::{Claims, FrameHeader, Place, SegmentHeader};
+use super::record::{self, Codec, Record};
+use super::{LogError, SegmentLog};
+
+/// The values that a frame's body yields can be written and read again. Returns whether all of it was valid.
+pub fn records(body: &[u8]) -> bool {
+    let decode = |body: Vec<u8>| -> Result<Vec<Value>, _> {
+        let value = |record| if let Record::Value(value) = record { Some(value) } else { None };
+        record::records(body.into()).filter_map(|record| record.map(value).transpose()).collect()
+    };
+    let Ok(values) = decode(body.to_vec()) else { return false };
+    let (mut codec, mut again) = (Codec::default(), Vec::new());
+    values.iter().for_each(|value| codec.encode(value, &mut again));
+    assert_eq!(decode(again), Ok(values));
+    true
+}
+
+/// A log is refused with nothing changed, or opens with every value readable and the same the next time. Returns
+/// whether it opened.
+///
+/// `script` describes the files, so that checksums do not stop nearly every input. `dir` is emptied.
+pub fn directory(mut script: &[u8], dir: &Path) -> bool {
+    let mut files = BTreeMap::new();
+    let mut segment = 0;
+    while step(&mut script, &mut files, &mut segment).is_ok() {}
+    fs::remove_dir_all(dir).and_then(|()| fs::create_dir(dir)).expect("the directory is writable");
+    files.iter().for_each(|(name, bytes)| fs::write(dir.join(name), bytes).expect("the directory is writable"));
+
+    let contents = || -> Result<Vec<Value>, LogError> {
+        let mut log = SegmentLog::open(dir, 1 << 20)?;
+        Ok((log.start()..log.end()).map(|index| log.read(index).expect("every value can be read")).collect())
+    };
+    match contents() {
+        Ok(values) => assert_eq!(contents().expect("it opens again"), values),
+        Err(LogError::Damaged { .. } | LogError::Newer { .. }) => {
+            assert!(files.iter().all(|(name, bytes)| fs::read(dir.join(name)).is_ok_and(|now| now == *bytes)));
+            return false;
+        }
+        Err(other) => panic!("{other}"),
+    }
+    true
+}
+
+/// A step is a kind, three numbers, and bytes after their length.
+fn step(script: &mut &[u8], files: &mut BTreeMap<String, Vec<u8>>, segment: &mut u64) -> Result<(), TryGetError> {
+    let mut fields = [0; 5];
+    script.try_copy_to_slice(&mut fields)?;
+    let [kind, a, b, c, length] = fields;
+    let bytes: Bytes = script.copy_to_bytes(script.len().min(length.into()));
+    let flag = kind & 4 != 0;
+    if kind % 4 == 0 {
+        *segment = a.into();
+    }
+    let file = files.entry(if kind % 4 == 3 { "keys".into() } else { format!("{segment:020}.log") }).or_default();
+    match kind % 4 {
+        0 => file.extend(SegmentHeader { first: *segment, begins: flag }.encode()),
+        1 => {
+            let header = FrameHeader::new(&bytes, a.into(), flag, Claims { start: b.into(), synced: c.into() });
+            file.extend(header.encode(Place { segment: *segment, offset: file.len() as u64 }));
+        }
+        _ => {}
+    }
+    file.extend(&bytes);
+    if kind % 4 == 3 && flag {
+        file.extend(crc32fast::hash(&bytes).to_le_bytes());
+    }
+    Ok(())
+}
