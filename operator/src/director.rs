@@ -165,7 +165,7 @@ impl Director<'_> {
             Err(Error::Conflict(_)) => {}
             Err(Error::Leftover(key)) if self.context.cached(&key).is_some() => {}
             Err(error) => {
-                tracing::warn!(namespace = self.namespace, service = service.name, "{error}");
+                tracing::debug!(namespace = self.namespace, service = service.name, "{error}");
                 self.failures.insert(service.name.clone(), (Problem::from(&error), Instant::now()));
             }
         }

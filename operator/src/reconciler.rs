@@ -41,7 +41,7 @@ pub async fn run(context: &Context, key: &Key, bell: &Notify) {
                     tracing::warn!(namespace = key.namespace, service = key.name, "{error}");
                 }
                 // No watch shows another's object go away, and looking for it is only a read.
-                let longest = if matches!(error, Error::Refused(..)) { 60 } else { 5 };
+                let longest = if matches!(error, Error::Refused(..)) { 300 } else { 5 };
                 retry = (retry * 2).min(Duration::from_secs(longest));
                 retry
             }
