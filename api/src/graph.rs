@@ -38,6 +38,9 @@ pub struct Replica {
     /// Under `qprop up`: the app's process.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub app_pid: Option<u32>,
+    /// Under `qprop up`: the sidecar's own HTTP API.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
 }
 
 /// The service as one sidecar sees it. A director adds what only it knows, such as a missing topic.

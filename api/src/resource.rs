@@ -1,4 +1,5 @@
 //! The `ReactiveService` resource. Its doc comments are what `kubectl explain` shows.
+#![allow(clippy::duplicated_attributes, reason = "print columns share a type")]
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;

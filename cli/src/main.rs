@@ -10,6 +10,7 @@ mod logging;
 mod page;
 mod publish;
 mod ui;
+mod up;
 mod watch;
 mod why;
 
@@ -30,6 +31,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run manifests on this machine, with no cluster
+    Up(up::Options),
     /// Validate manifests
     Check(check::Options),
     #[command(flatten)]
@@ -60,6 +63,7 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli.command {
+        Command::Up(options) => return up::run(options),
         Command::Check(options) => return Ok(check::run(options)),
         Command::Client(command) => return Ok(client::run(command)),
         Command::Completions(options) => completions::run(&options, Cli::command())?,

@@ -1,0 +1,257 @@
+//! Brings the processes and their assignments in line with the manifests.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use futures::future::join_all;
+use qprop_api::control::Report;
+use qprop_api::plan::{Declared, World, plan};
+use tokio::time::sleep;
+
+use super::Host;
+use super::ports::Ports;
+use super::project::{Edit, Edits, Project};
+use super::replica::{Replica, Slot};
+use super::state::Stored;
+use super::view::{self, Publisher, View, Views};
+
+/// Between rounds while something is under way. It grows while nothing changes, and an idle graph has no rounds.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// After this long, the log says what keeps the graph from being ready.
+const SLOW_START: Duration = Duration::from_secs(10);
+/// For each process of a replica that is no longer wanted.
+const REMOVAL_GRACE: Duration = Duration::from_secs(10);
+/// For each step of the end of a run. What is cut short is computed again from the sources' logs.
+const ENDING_GRACE: Duration = Duration::from_millis(1500);
+
+pub struct Director {
+    host: Arc<Host>,
+    project: Project,
+    stored: Stored,
+    replicas: BTreeMap<String, Vec<Replica>>,
+    /// Each with whether its folder goes with it.
+    stopping: Vec<(Replica, bool)>,
+    /// Deleted services whose folders are yet to be cleared. Until then the name cannot start again.
+    retired: BTreeSet<String>,
+    publisher: Publisher,
+    /// Since the start or the last edit, until the graph is ready. With whether the log has said why not.
+    unready: Option<(Instant, bool)>,
+    complaint: Option<String>,
+}
+
+#[derive(PartialEq)]
+enum Progress {
+    Made,
+    Awaited,
+    Settled,
+}
+
+impl Director {
+    pub fn new(host: Arc<Host>, project: Project, stored: Stored) -> (Self, Views) {
+        let (publisher, views) = view::channel();
+        project.unwirable.iter().for_each(|unwirable| host.output.warn(unwirable.problem.to_string()));
+        let director = Self {
+            host,
+            project,
+            stored,
+            replicas: BTreeMap::new(),
+            stopping: Vec::new(),
+            retired: BTreeSet::new(),
+            publisher,
+            unready: Some((Instant::now(), false)),
+            complaint: None,
+        };
+        (director, views)
+    }
+
+    pub async fn run(&mut self, mut edits: Edits) {
+        let mut pause = SHORTEST_PAUSE;
+        loop {
+            let outcome = self.round().await;
+            let complaint = outcome.as_ref().err().map(|error| format!("{error:#}; trying again"));
+            if let Some(complaint) = complaint.as_ref().filter(|_| complaint != self.complaint) {
+                self.host.output.warn(complaint);
+            }
+            self.complaint = complaint;
+            let progress = outcome.unwrap_or(Progress::Awaited);
+            pause = if progress == Progress::Made { SHORTEST_PAUSE } else { pause.mul_f32(1.5).min(LONGEST_PAUSE) };
+            tokio::select! {
+                Some(edit) = edits.next() => self.edit(edit),
+                () = self.host.stirred.notified() => sleep(SHORTEST_PAUSE).await,
+                () = self.publisher.wanted() => {}
+                () = sleep(pause), if progress != Progress::Settled => {}
+            }
+        }
+    }
+
+    fn edit(&mut self, edit: Edit) {
+        let output = &self.host.output;
+        match edit {
+            Ok(project) => {
+                output.say("the manifests have changed");
+                project.unwirable.iter().for_each(|unwirable| output.warn(unwirable.problem.to_string()));
+                (self.project, self.unready) = (project, Some((Instant::now(), false)));
+            }
+            Err(problems) => {
+                problems.iter().for_each(|problem| output.warn(problem.to_string()));
+                output.warn("the edit is invalid, so the graph runs on as it was");
+            }
+        }
+    }
+
+    async fn round(&mut self) -> anyhow::Result<Progress> {
+        let waiting = self.publisher.begin();
+        let cleared = self.clear_stopped();
+        self.ask(self.replicas.keys()).await;
+        let reports: BTreeMap<String, Vec<Report>> = (self.replicas.iter())
+            .map(|(name, replicas)| (name.clone(), replicas.iter().filter_map(|r| r.control.answer().report).collect()))
+            .collect();
+        let slots = self.scale()?;
+        let declared = self.declared(&slots);
+        let (stored, known) = (&self.stored.assignments.clone(), &self.stored.known.clone());
+        let world = World { declared: &declared, stored, reports: &reports, known, wall: wall() };
+        let plan = plan(&world);
+
+        let mut carry_out = async || {
+            plan.retired.iter().try_for_each(|name| self.retire(name))?;
+            for change in &plan.changes {
+                self.host.state.store(change)?;
+                self.stored.known.insert(change.topic.clone());
+                self.stored.assignments.insert(change.topic.clone(), change.clone());
+                self.ask([&change.topic]).await;
+            }
+            anyhow::Ok(())
+        };
+        let carried_out = carry_out().await.and_then(|()| self.start(slots));
+        let view = View::new(&world, &plan.verdicts, &self.replicas);
+        self.announce(&view, plan.settled);
+        self.publisher.publish(view, waiting);
+        carried_out.and(cleared)?;
+
+        let awaits_readiness = self.unready.is_some_and(|(since, _)| since.elapsed() < 30 * SLOW_START);
+        Ok(match () {
+            () if !plan.changes.is_empty() || !plan.retired.is_empty() => Progress::Made,
+            () if !plan.settled || awaits_readiness || !self.retired.is_empty() => Progress::Awaited,
+            () => Progress::Settled,
+        })
+    }
+
+    async fn ask(&self, names: impl IntoIterator<Item = &String>) {
+        let services = names.into_iter().filter_map(|n| Some((self.replicas.get(n)?, self.stored.assignments.get(n)?)));
+        join_all(services.flat_map(|(replicas, assignment)| replicas.iter().map(|r| r.control.ask(assignment)))).await;
+    }
+
+    /// Stops the replicas that are too many, and gives places for those that are missing.
+    fn scale(&mut self) -> anyhow::Result<Vec<(String, Slot)>> {
+        let mut slots = Vec::new();
+        for (name, blueprint) in self.project.services.iter().filter(|(name, _)| !self.retired.contains(*name)) {
+            let replicas = self.replicas.entry(name.clone()).or_default();
+            while replicas.len() > blueprint.replicas {
+                // The active one goes last: it has the log, which a service that is scaled to zero keeps.
+                let replica = replicas.remove(replicas.iter().rposition(|replica| !replica.is_active()).unwrap_or(0));
+                tokio::spawn(replica.stop(REMOVAL_GRACE));
+                self.stopping.push((replica, !replicas.is_empty()));
+            }
+            if replicas.len() < blueprint.replicas && self.stopping.iter().all(|(replica, _)| replica.topic != *name) {
+                let left = self.host.state.replicas(name);
+                let indices = left.iter().copied().chain((0..).filter(|index| !left.contains(index)));
+                let free = indices.filter(|index| replicas.iter().all(|replica| replica.slot.index != *index));
+                for index in free.take(blueprint.replicas - replicas.len()) {
+                    slots.push((name.clone(), Slot { index, ports: Ports::claim()? }));
+                }
+            }
+        }
+        Ok(slots)
+    }
+
+    fn declared(&self, slots: &[(String, Slot)]) -> BTreeMap<String, Declared> {
+        let mut services = BTreeMap::new();
+        for (name, blueprint) in self.project.services.iter().filter(|(name, _)| !self.retired.contains(*name)) {
+            let running = self.replicas[name].iter().map(|replica| &replica.slot);
+            let all = running.chain(slots.iter().filter(|(topic, _)| topic == name).map(|(_, slot)| slot));
+            let declared = Declared {
+                subscriptions: blueprint.subscriptions.clone(),
+                settings: blueprint.settings.clone(),
+                addresses: all.map(|slot| slot.ports.peer().to_string()).collect(),
+                stopped: blueprint.replicas == 0,
+            };
+            services.insert(name.clone(), declared);
+        }
+        services
+    }
+
+    fn start(&mut self, slots: Vec<(String, Slot)>) -> anyhow::Result<()> {
+        for (name, slot) in slots {
+            let replica = Replica::start(&self.host, &self.stored.assignments[&name], slot)?;
+            self.replicas.entry(name).or_default().push(replica);
+        }
+        for (name, blueprint) in &self.project.services {
+            self.replicas.get_mut(name).into_iter().flatten().for_each(|r| r.run_app(blueprint.app.as_ref()));
+        }
+        Ok(())
+    }
+
+    fn retire(&mut self, name: &str) -> anyhow::Result<()> {
+        self.host.state.retire(name, &self.stored.known)?;
+        self.host.output.say(format!("{name} is deleted"));
+        self.stored.assignments.remove(name);
+        self.retired.insert(name.into());
+        for replica in self.replicas.remove(name).unwrap_or_default() {
+            tokio::spawn(replica.stop(ENDING_GRACE));
+            self.stopping.push((replica, false));
+        }
+        Ok(())
+    }
+
+    fn clear_stopped(&mut self) -> anyhow::Result<()> {
+        for (replica, is_spare) in self.stopping.extract_if(.., |(replica, _)| replica.is_finished()) {
+            if is_spare {
+                let _ = std::fs::remove_dir_all(self.host.state.replica(&replica.topic, replica.slot.index));
+            }
+        }
+        for name in self.retired.clone() {
+            if self.stopping.iter().all(|(replica, _)| replica.topic != name) {
+                self.host.state.set_aside(&name)?;
+                self.retired.remove(&name);
+            }
+        }
+        Ok(())
+    }
+
+    fn announce(&mut self, view: &View, is_settled: bool) {
+        let Some((since, has_explained)) = &mut self.unready else { return };
+        let services = &view.graph.services;
+        if is_settled && services.len() == self.project.services.len() && services.iter().all(|s| s.ready) {
+            let count = if services.len() == 1 { "1 service".into() } else { format!("{} services", services.len()) };
+            self.host.output.say(format!("ready: {count} at {}", self.host.url));
+            self.unready = None;
+        } else if since.elapsed() > SLOW_START && !std::mem::replace(has_explained, true) {
+            for service in services.iter().filter(|service| !service.ready) {
+                self.host.output.warn(format!("{} is not ready: {}", service.name, service.message));
+            }
+        }
+    }
+
+    /// Sources end first, and wait for what they have acknowledged to pass through the rest.
+    pub async fn stop(&mut self) {
+        self.publisher.close();
+        let is_source = |r: &&Replica| self.stored.assignments.get(&r.topic).is_some_and(|a| a.wiring.is_source());
+        let sources = self.all().filter(is_source).flat_map(|replica| [&replica.app, &replica.sidecar]);
+        join_all(sources.map(|process| process.stop(ENDING_GRACE))).await;
+        join_all(self.all().map(|replica| replica.stop(ENDING_GRACE))).await;
+    }
+
+    pub async fn kill(&self) {
+        join_all(self.all().map(|replica| replica.stop(Duration::ZERO))).await;
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Replica> {
+        self.replicas.values().flatten().chain(self.stopping.iter().map(|(replica, _)| replica))
+    }
+}
+
+fn wall() -> u64 {
+    UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
+}

@@ -1,0 +1,74 @@
+//! The server on `--listen`: the HTTP API of all topics, their metrics, and the graph page.
+
+use std::net::SocketAddr;
+
+use axum::extract::{Path, Request, State};
+use axum::middleware::{Next, from_fn};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get};
+use axum::{Json, Router};
+use http::{StatusCode, header};
+use qprop_sidecar::Server;
+use qprop_sidecar::api::{Refusal, json_fallbacks, loopback_guard};
+use tokio::net::TcpListener;
+
+use super::view::Views;
+use super::{metrics, proxy};
+
+pub fn serve(listener: TcpListener, bound: SocketAddr, views: Views) -> Server {
+    let router = Router::new()
+        .route("/v1/topics/{topic}", any(topic))
+        .route("/v1/topics/{topic}/events", any(topic))
+        .route("/v1/topics/{topic}/dead-letters", any(topic))
+        .route("/v1/graph", get(graph))
+        .route("/metrics", get(all_metrics))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
+        .with_state(views)
+        .merge(crate::page::router(bound));
+    let router = json_fallbacks(router);
+    let guarded = if bound.ip().is_loopback() {
+        router.layer(from_fn(loopback_guard))
+    } else {
+        router.layer(from_fn(origin_guard))
+    };
+    let server = Server::default();
+    server.serve(listener, guarded);
+    server
+}
+
+async fn topic(
+    State(views): State<Views>,
+    name: Result<Path<String>, axum::extract::rejection::PathRejection>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let Path(name) = name.map_err(|_| Refusal::new(StatusCode::NOT_FOUND, "no such topic: its name is not UTF-8"))?;
+    proxy::forward(&views, &name, request).await
+}
+
+async fn graph(State(views): State<Views>) -> Response {
+    Json(&views.fresh().await.graph).into_response()
+}
+
+async fn all_metrics(State(views): State<Views>) -> impl IntoResponse {
+    let view = views.fresh().await;
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics::gather(&view).await)
+}
+
+async fn readiness(State(views): State<Views>) -> Result<&'static str, Refusal> {
+    match views.fresh().await.graph.services.iter().find(|service| !service.ready) {
+        Some(s) => {
+            Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("`{}` is not ready: {}", s.name, s.message)))
+        }
+        None => Ok("ok\n"),
+    }
+}
+
+/// On the network the server may have any name, but another site's page still must not publish through a browser.
+async fn origin_guard(request: Request, next: Next) -> Result<Response, Refusal> {
+    let [origin, host] = [header::ORIGIN, header::HOST].map(|name| request.headers().get(name)?.to_str().ok());
+    if origin.is_some_and(|origin| origin.split_once("://").is_none_or(|(_, site)| Some(site) != host)) {
+        return Err(Refusal::new(StatusCode::FORBIDDEN, "the request has a foreign Origin"));
+    }
+    Ok(next.run(request).await)
+}
