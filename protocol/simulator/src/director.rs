@@ -30,7 +30,8 @@ impl World {
         let inputs: Vec<Id> = inputs.iter().map(|input| self.id(input)).collect();
         // The paths into a new contested join are not yet in order, so it has to join them by a cut-over.
         let detached = self.now > 0 && self.is_contested(&inputs);
-        let counter = if service.is_some() { self.next_counter(id) } else { 0 };
+        // Of a deleted service, a director remembers only the name.
+        let counter = if service.is_some() { self.clock(0).wall } else { 0 };
         let subscriptions = self.subscriptions(&inputs, !detached);
         let service = &mut self.services[id];
         (service.exists, service.wiring) = (true, Wiring { counter, subscriptions });

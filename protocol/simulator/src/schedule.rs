@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use qprop_protocol::Topic;
+use qprop_protocol::{COUNTER_LEAP, Topic};
 
 use crate::judge::Verdict;
 use crate::network::SILENCE;
@@ -253,6 +253,10 @@ fn rewire(world: &mut World, id: Id) {
         0 if world.living().count() > 2 => return world.retire(&name),
         1 => {
             let deleted = world.services.iter().find(|service| !service.exists).map(|service| service.topic.clone());
+            // A counter that nobody remembers is cleared by the wall clock alone, so that has to pass it first.
+            if deleted.is_some() && world.options.skew > 0 {
+                world.run_for(world.options.skew + 2 * COUNTER_LEAP);
+            }
             let name = deleted.unwrap_or_else(|| format!("n{}", world.services.len()).into());
             let inputs = if world.random.u8(..4) == 0 { Vec::new() } else { drawn };
             return world.add(&name, &borrowed(&inputs));

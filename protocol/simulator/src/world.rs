@@ -184,6 +184,11 @@ impl World {
         self.status_of(self.id(service)).unwrap_or_else(|| panic!("{service} is not running"))
     }
 
+    /// How many of the service's sidecars believe themselves active.
+    pub fn sidecars(&self, service: &str) -> usize {
+        self.processes.iter().flatten().filter(|process| process.service == self.id(service)).count()
+    }
+
     pub(crate) fn status_of(&self, id: Id) -> Option<Status> {
         let process = self.processes[self.services[id].active?].as_ref()?;
         Some(process.node.status(self.clock(id)))
