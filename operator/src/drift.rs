@@ -108,7 +108,7 @@ fn conditional(body: &Value, kind: Kind, live: Option<&Object>) -> Value {
 }
 
 /// The parts of `live` that `body` speaks of.
-fn view(body: &Value, live: &Object) -> Value {
+pub fn view(body: &Value, live: &Object) -> Value {
     let annotations = body["metadata"]["annotations"].as_object().into_iter().flatten();
     let annotations: BTreeMap<_, _> = annotations.map(|(name, _)| (name, live.annotation(name))).collect();
     let fields = body.as_object().into_iter().flatten().map(|(field, desired)| {
@@ -129,7 +129,7 @@ fn view(body: &Value, live: &Object) -> Value {
 }
 
 /// Whether `live` has all of `desired`. Further fields are defaults, or someone else's.
-fn covers(live: &Value, desired: &Value) -> bool {
+pub fn covers(live: &Value, desired: &Value) -> bool {
     match (live, desired) {
         (Value::Object(_), Value::Object(desired)) => desired.iter().all(|(field, desired)| {
             // A further label in a selector would change what it selects.

@@ -86,6 +86,7 @@ fn changes(old: &ReactiveServiceStatus, new: &ReactiveServiceStatus) -> Vec<Even
         let reason = condition.reason.clone();
         events.push(Event { warning: !holds && !EXPECTED.contains(&reason.as_str()), reason, note });
     }
+    events.dedup_by(|ready, wired| ready.reason == wired.reason);
     events
 }
 

@@ -8,6 +8,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{OwnerReference, Time};
 use kube::api::ObjectMeta;
 use kube::core::DynamicResourceScope;
 use kube::{Resource, ResourceExt};
+use qprop_api::lease::{ADDRESS_ANNOTATION, EPOCH_ANNOTATION};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
@@ -120,8 +121,8 @@ impl Object {
             "spec" => !matches!(kind, Kind::Pod | Kind::Lease),
             _ => true,
         });
-        let holder = [qprop_api::lease::ADDRESS_ANNOTATION, qprop_api::lease::EPOCH_ANNOTATION];
-        self.annotations_mut().retain(|name, _| name.starts_with("qprop.dev/") && !holder.contains(&name.as_str()));
+        let unread = [ADDRESS_ANNOTATION, EPOCH_ANNOTATION, "kubectl.kubernetes.io/last-applied-configuration"];
+        self.annotations_mut().retain(|name, _| !unread.contains(&name.as_str()));
     }
 
     /// Whether the two differ in nothing but their version.

@@ -3,6 +3,7 @@
 use clap::{Args, FromArgMatches};
 
 use super::*;
+use crate::drift::{covers, view};
 use crate::snapshot;
 
 fn options(more: &[&str]) -> Options {
@@ -24,7 +25,13 @@ fn app() -> Value {
 }
 
 fn check(file: &str, objects: impl IntoIterator<Item = Desired>) {
-    let documents: Vec<_> = objects.into_iter().map(|object| serde_yaml::to_string(&object.body).unwrap()).collect();
+    let mut documents = Vec::new();
+    for Desired { key, body } in objects {
+        let mut cached = Object::from(body.clone());
+        cached.trim(key.kind);
+        assert!(covers(&view(&body, &cached), &body), "{key} would be applied again and again");
+        documents.push(serde_yaml::to_string(&body).unwrap());
+    }
     snapshot::check(&format!("testdata/{file}"), &documents.join("---\n"));
 }
 
