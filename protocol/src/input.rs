@@ -15,7 +15,7 @@ pub(crate) struct Input {
     /// The agreed order goes on without this input.
     pub idle: bool,
     pub ancestry: Option<Vec<Name>>,
-    pub horizon: Option<Clocks>,
+    pub horizon: Clocks,
 
     /// The value in the last cut.
     pub current: Option<Value>,

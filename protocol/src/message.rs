@@ -7,7 +7,7 @@ use crate::{Clocks, Name, Stamp, Topic, Value};
 pub enum Down {
     /// Exploration: the sender and all its ancestors. Sent once known, and whenever it changes.
     Ancestry(Vec<Name>),
-    /// No earlier run of the subscriber can have seen a value beyond these clocks.
+    /// No earlier run of the subscriber can have seen a value beyond these clocks. Several add up.
     Horizon(Clocks),
     Value(Value),
     /// No value with an earlier stamp will follow.

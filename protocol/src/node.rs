@@ -4,6 +4,7 @@ mod choice;
 mod evaluation;
 mod exploration;
 mod flow;
+mod horizon;
 mod links;
 mod order;
 mod report;
@@ -46,8 +47,9 @@ pub struct Node<L> {
     contested: bool,
     /// Where subscribers stand that are ahead of this node's replay.
     waypoints: Vec<Clocks>,
-    /// What an earlier run may have shown. Known from the first cut on.
+    /// What an earlier run may have shown. No value leaves the node before this is known.
     horizon: Option<Clocks>,
+    survey: Option<horizon::Survey>,
     available: bool,
 
     last_cut: Option<Clocks>,
@@ -102,6 +104,7 @@ impl<L: Log> Node<L> {
             contested: false,
             waypoints: Vec::new(),
             horizon: None,
+            survey: None,
             available: false,
             last_cut: None,
             floor: Clocks::default(),
@@ -143,6 +146,10 @@ impl<L: Log> Node<L> {
             self.evaluate();
             self.explore();
             self.demand_order();
+            if self.survey.is_some() {
+                self.run_waves();
+                self.learn_horizon();
+            }
         }
         self.feed_subscribers();
         self.trim();
@@ -159,7 +166,10 @@ impl<L: Log> Node<L> {
     /// On the scale of [`Now::elapsed`]. An idle node has none.
     pub fn deadline(&self) -> Option<Duration> {
         let barrier = self.barrier.map(|since| since + self.limits.barrier);
-        [barrier, self.idle_deadline(), self.change_deadline(), self.done_deadline()].into_iter().flatten().min()
+        [barrier, self.idle_deadline(), self.change_deadline(), self.survey_deadline(), self.done_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn set_limits(&mut self, limits: Limits) {

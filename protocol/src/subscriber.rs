@@ -1,6 +1,6 @@
 //! A node's end of the link to one subscriber.
 
-use crate::{Clocks, Stamp, Topic};
+use crate::{Clocks, Name, Stamp, Topic};
 
 #[derive(Debug)]
 pub(crate) struct Subscriber {
@@ -20,6 +20,8 @@ pub(crate) struct Subscriber {
     pub base: u64,
     /// A report of what is done that may cover more of the log than `base` says.
     pub done: Option<Clocks>,
+    /// Its own counter in its last such report.
+    pub confirmed: Option<(Name, u64)>,
 }
 
 /// What has been said on the present link, and is to be said again on the next.
@@ -39,7 +41,18 @@ pub(crate) struct SubscriberLink {
 
 impl Subscriber {
     pub fn new(topic: Topic, base: u64) -> Self {
-        Self { topic, epoch: 0, link: None, heard: false, order: true, cursor: base, sent: None, base, done: None }
+        Self {
+            topic,
+            epoch: 0,
+            link: None,
+            heard: false,
+            order: true,
+            cursor: base,
+            sent: None,
+            base,
+            done: None,
+            confirmed: None,
+        }
     }
 
     /// The link, once the subscriber has said on it where it stands.

@@ -120,17 +120,11 @@ impl<L: Log> Node<L> {
         self.floor = cut.clocks;
         self.start_call(&cut.steps, clocks.clone(), stamp, trace);
         self.arrive_at(clocks);
+        self.learn_horizon();
     }
 
     /// Notes the clocks of the newest cut.
     pub(super) fn arrive_at(&mut self, clocks: Clocks) {
-        if self.horizon.is_none() {
-            let mut horizon = Clocks::default();
-            for seen in self.inputs.iter().filter_map(|input| input.horizon.as_ref()).chain(&self.waypoints) {
-                horizon.raise(seen);
-            }
-            self.horizon = Some(horizon);
-        }
         self.waypoints.retain(|waypoint| waypoint.follows(&clocks));
         self.discarded_since_cut = false;
         self.last_cut = Some(clocks);
@@ -187,13 +181,6 @@ impl<L: Log> Node<L> {
             let Some(value) = self.log.read(self.released) else { return };
             self.released += 1;
             self.show(value);
-        }
-    }
-
-    pub(super) fn show(&mut self, value: Value) {
-        self.available = self.available || self.horizon.as_ref().is_some_and(|horizon| !value.clocks.behind(horizon));
-        if self.available {
-            self.effects.push_back(Effect::State(value));
         }
     }
 }

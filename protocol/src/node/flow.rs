@@ -1,7 +1,7 @@
 //! Flow control: values leave as far as credit allows, and credit returns as they are used.
 
 use super::Node;
-use crate::{Clocks, Down, Effect, Log, Up, Value, Wait};
+use crate::{Down, Effect, Log, Up, Value, Wait};
 
 impl<L: Log> Node<L> {
     pub(super) fn feed_subscribers(&mut self) {
@@ -43,15 +43,6 @@ impl<L: Log> Node<L> {
         }
         let index = cursor.max(self.log.start());
         (index < self.released).then(|| self.log.read(index)).flatten().map(|value| (index, value))
-    }
-
-    /// All that this node, in this run or an earlier one, can have sent to the subscriber.
-    fn horizon_for(&mut self, at: usize) -> Clocks {
-        let mut horizon = self.horizon.clone().unwrap_or_default();
-        if let Some(value) = self.subscribers[at].sent.and_then(|sent| self.log.read(sent.max(self.log.start()))) {
-            horizon.raise(&value.clocks);
-        }
-        horizon
     }
 
     /// Whether a subscriber that has all values cannot finish with them until it gets one more.

@@ -60,7 +60,7 @@ impl<L: Log> Node<L> {
                 input.ancestry = Some(names);
                 self.ancestry_stale = true;
             }
-            Down::Horizon(clocks) => _ = input.horizon.get_or_insert(clocks),
+            Down::Horizon(clocks) => _ = input.horizon.raise(&clocks),
             Down::Sealed(counter) => {
                 input.sealed = input.received.as_ref().and_then(|v| v.clocks.get(&input.topic)) == Some(counter);
             }
@@ -84,7 +84,11 @@ impl<L: Log> Node<L> {
             Up::Credit(credit) => link.credit = link.credit.saturating_add(credit),
             // Clocks without this node's name say nothing of its values, and would seem to cover them all.
             Up::Done(clocks) if clocks.by_id(self.name.id()).is_none() => {}
-            Up::Done(clocks) => subscriber.done = Some(clocks),
+            Up::Done(clocks) => {
+                let own = clocks.iter().find(|(name, _)| *name.topic() == subscriber.topic);
+                subscriber.confirmed = own.map(|(name, counter)| (name.clone(), counter));
+                subscriber.done = Some(clocks);
+            }
             Up::Order(order) => subscriber.order = order,
             Up::Want(stamp) => link.wanted = link.wanted.max(stamp),
             Up::Need => link.needing = true,

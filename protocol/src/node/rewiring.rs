@@ -167,8 +167,8 @@ impl<L: Log> Node<L> {
         }
         self.adopt_wiring(wiring);
         if self.name.is_source() {
-            let kept = self.log.end().checked_sub(1).filter(|&last| last >= self.log.start());
-            let content = kept.and_then(|last| self.log.read(last)).map(|value| value.content);
+            let last = self.log.end().checked_sub(1).filter(|&last| last >= self.log.start());
+            let content = last.and_then(|last| self.log.read(last)).map(|value| value.content);
             self.disregard_offers();
             self.start_counting(self.counter, stamp, content);
         } else {

@@ -25,6 +25,10 @@ impl<L: Log> Node<L> {
             self.cutovers.insert(cutover.clone());
             self.forget_passed_cutovers();
         }
+        self.start_wave(cutover, prepares, asker);
+    }
+
+    pub(super) fn start_wave(&mut self, cutover: Cutover, prepares: bool, asker: Option<Peer>) {
         if let Some(wave) = self.waves.iter_mut().find(|wave| wave.cutover == cutover && wave.prepares == prepares) {
             wave.askers.extend(asker.filter(|asker| !wave.askers.contains(asker)));
             return;
@@ -90,11 +94,16 @@ impl<L: Log> Node<L> {
         let time = wave.time.max(self.time);
         for asker in wave.askers.drain(..) {
             let cutover = wave.cutover.clone();
-            self.effects.push_back(match asker {
-                Peer::Input(topic) => Effect::ToInput(topic, Up::Prepared { cutover, time }),
-                Peer::Subscriber(topic) => Effect::ToSubscriber(topic, Down::Settled { cutover, time }),
-            });
+            match asker {
+                Peer::Input(topic) => self.effects.push_back(Effect::ToInput(topic, Up::Prepared { cutover, time })),
+                Peer::Subscriber(topic) => {
+                    // Only a survey has a use for the horizon, but the answer is too rare to tell the two apart.
+                    let answers = [Down::Horizon(self.surveyed_horizon()), Down::Settled { cutover, time }];
+                    self.effects.extend(answers.map(|answer| Effect::ToSubscriber(topic.clone(), answer)));
+                }
+            }
         }
+        self.end_survey(&wave.cutover);
         if wave.prepares && self.own_cutover().is_some_and(|own| own == wave.cutover) {
             self.fix_cutover_stamp(time);
         }

@@ -104,3 +104,16 @@ fn a_dead_input_can_be_removed() {
     assert_eq!(world.history("driving").last(), Some(&4));
     settled(world).assert_safe();
 }
+
+#[test]
+fn a_topic_does_not_go_back_when_it_crashes_on_the_way_to_a_slower_input() {
+    for seed in 0..10 {
+        let mut world = started(seed, &[("a", &[]), ("slow", &["a"]), ("sink", &["a"])], Options::default());
+        world.delay("a", "slow", 60 * MS);
+        world.load("a", 1000, 200 * MS);
+        world.run_for(100 * MS);
+        world.rewire("sink", &["slow"]);
+        world.crash("sink", 5 * MS);
+        settled(world).assert_safe();
+    }
+}
