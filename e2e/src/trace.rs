@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 /// How many different keys a source's events have: so many that each of a few replicas is sure to get one.
-pub const KEYS: u64 = 64;
+/// It is prime, so that replicas that merely take turns do not seem to keep keys.
+pub const KEYS: u64 = 61;
 
 /// A value that tells where it came from.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -22,8 +22,9 @@ pub struct Namespace {
 impl Namespace {
     pub fn new(purpose: &str) -> Self {
         let name = format!("e2e-{purpose}-{}", SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs());
-        let labels = json!({"metadata": {"labels": {"pod-security.kubernetes.io/enforce": "restricted"}}});
-        api::text("POST", "/api/v1/namespaces", &object("v1", "Namespace", &name, labels)).unwrap();
+        let labels = json!({"qprop.dev/e2e": purpose, "pod-security.kubernetes.io/enforce": "restricted"});
+        let fields = json!({"metadata": {"labels": labels}});
+        api::text("POST", "/api/v1/namespaces", &object("v1", "Namespace", &name, fields)).unwrap();
         let namespace = Self { name, began: Instant::now() };
         // No pod is admitted before this.
         namespace.get("serviceaccounts", "default");

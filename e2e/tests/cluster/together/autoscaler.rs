@@ -17,7 +17,7 @@ fn an_autoscaler_on_the_deployment_or_the_resource_scales_up_and_down() {
     let mut load = Load::start(&namespace, [data, geo, driving, dashboard.subscribing(&["geo", "driving"])]);
 
     namespace.step("calls become costly");
-    load.set_cost(8);
+    load.set_cost(15);
     namespace.apply([
         autoscaler("apps/v1", "Deployment", "geo"),
         autoscaler("qprop.dev/v1alpha1", "ReactiveService", "driving"),
@@ -35,9 +35,9 @@ fn an_autoscaler_on_the_deployment_or_the_resource_scales_up_and_down() {
     load.finish();
 }
 
-/// Ten calls a second at 8 ms are 80 thousandths of a core.
+/// The costly load is ten times the target, so that it is enough even on a machine that keeps a fraction of the pace.
 fn autoscaler(api_version: &str, kind: &str, name: &str) -> Value {
-    let cpu = json!({"name": "cpu", "container": "app", "target": {"type": "AverageValue", "averageValue": "30m"}});
+    let cpu = json!({"name": "cpu", "container": "app", "target": {"type": "AverageValue", "averageValue": "15m"}});
     let spec = json!({
         "scaleTargetRef": {"apiVersion": api_version, "kind": kind, "name": name},
         "maxReplicas": 2,

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use anyhow::ensure;
 use qprop_e2e::trace::KEYS;
 use serde_json::json;
 
 use crate::harness::load::Load;
-use crate::harness::manifest;
 use crate::harness::namespace::Namespace;
+use crate::harness::{manifest, until};
 
 #[test]
 #[ignore = "needs a cluster"]
@@ -24,11 +25,17 @@ fn geo_goes_from_one_to_four_to_one_to_none_and_back() {
 
     scale("deployment", 4);
     load.await_workers("geo", 4);
-    let mut owners = BTreeMap::<_, BTreeSet<_>>::new();
-    for call in load.next_calls(KEYS as usize * 3 / 2) {
-        owners.entry(call.result.events["data"] % KEYS).or_default().insert(&call.result.hops["geo"].pod);
-    }
-    assert!(owners.values().all(|pods| pods.len() == 1), "a key went to two replicas: {owners:?}");
+    // Keys move for as long as replicas still come and go.
+    until("each key to keep to one replica", || {
+        let mut owners = BTreeMap::new();
+        for call in load.next_calls(KEYS as usize * 3 / 2) {
+            let (key, pod) = (call.result.events["data"] % KEYS, &call.result.hops["geo"].pod);
+            let owner = *owners.entry(key).or_insert(pod);
+            ensure!(owner == pod, "key {key} went to {owner} and to {pod}");
+        }
+        ensure!(owners.values().collect::<BTreeSet<_>>().len() == 4, "not every replica has keys: {owners:?}");
+        Ok(())
+    });
 
     namespace.step("an edit of the resource leaves the scaling alone");
     namespace.apply([geo.with("update", json!({"key": "/data/key", "concurrency": 2}))]);
