@@ -2,8 +2,8 @@
 
 import json
 import os
+import re
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -105,16 +105,12 @@ class Up(Background):
 @contextmanager
 def up(manifests: Path, env: Mapping[str, str] | None = None, qprop: str = "qprop") -> Iterator[Up]:
     """Runs `qprop up` on a free port with fresh state, and waits until every service is ready."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-
-    def ready() -> bool:
-        status, body = fetch(f"http://{address}/v1/graph")
-        services = json.loads(body)["services"] if status == 200 else []
-        return bool(services) and all(service["ready"] for service in services)
-
     with tempfile.TemporaryDirectory() as state:
-        command = [qprop, "up", "-f", str(manifests), "--listen", address, "--state", state]
+        command = [qprop, "up", "-f", str(manifests), "--listen", "127.0.0.1:0", "--state", state]
         with background(command, {**os.environ, **(env or {})}) as running:
-            running.wait_for("every service to be ready", ready, 300)
-            yield Up(running.process, running.log, f"http://{address}")
+            ready = running.wait_for(
+                "every service to be ready",
+                lambda: re.search(r"ready: \d+ services? at (\S+)\n", running.output()),
+                300,
+            )
+            yield Up(running.process, running.log, ready[1])

@@ -14,6 +14,10 @@ use crate::position::{Point, Position};
 /// Each beacon stands for this many seconds of driving, so that the map visibly moves.
 const STEP_SECONDS: i64 = 10;
 
+/// The first beacons come sooner, so that the map has roads within seconds.
+const HEAD_START_BEACONS: u64 = 3000;
+const HEAD_START_PERIOD: Duration = Duration::from_millis(2);
+
 /// The stops of each route, as latitude and longitude.
 const ROUTES: [&[(f64, f64)]; 9] = [
     &[(30.137, -97.784), (30.215, -97.757), (30.267, -97.743), (30.345, -97.713), (30.446, -97.679)],
@@ -34,14 +38,18 @@ pub async fn run(vehicles: u32, target: SocketAddr) -> Result<()> {
     let roads: Vec<_> = ROUTES.iter().map(|stops| road(stops, &mut rng)).collect();
     let start = jiff::Timestamp::now().as_second();
     let mut buses: Vec<_> = (0..vehicles as usize).map(|index| Bus::new(index, &roads, start, &mut rng)).collect();
-    let mut ticks = tokio::time::interval(Duration::from_secs(1) / vehicles);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    loop {
-        for bus in &mut buses {
+    let period = Duration::from_secs(1) / vehicles;
+    let mut turn = 0;
+    for (period, beacons) in [(period.min(HEAD_START_PERIOD), HEAD_START_BEACONS), (period, u64::MAX)] {
+        let mut ticks = tokio::time::interval(period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        for _ in 0..beacons {
             ticks.tick().await;
-            socket.send_to(&beacon::encode(&bus.drive(&mut rng))?, target).await?;
+            socket.send_to(&beacon::encode(&buses[turn].drive(&mut rng))?, target).await?;
+            turn = (turn + 1) % buses.len();
         }
     }
+    Ok(())
 }
 
 /// A winding way through `stops` and back again.
@@ -86,7 +94,8 @@ impl<'a> Bus<'a> {
         let route = index % roads.len();
         let road = &roads[route];
         let cruise = 10.0 + 9.0 * rng.f64().powi(2);
-        let passed = rng.usize(..road.len());
+        // Steps of the golden ratio spread any number of buses evenly over a route.
+        let passed = (((index / roads.len()) as f64 * 0.618).fract() * road.len() as f64) as usize;
         Self { name: (101 + index).to_string(), route, road, passed, beyond_km: 0.0, time, speed: cruise, cruise }
     }
 

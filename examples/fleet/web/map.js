@@ -108,7 +108,7 @@ export class FleetMap {
     /** @type {Label[]} */
     const labels = Object.entries(this.#towns).map(([text, centre]) => {
       const [x, y] = this.#project(centre);
-      return { text, x, y, colour: this.#colour("faint") };
+      return { text, x, y: y - 11, colour: this.#colour("faint") };
     });
     for (const { vehicle, point, speed, violation } of this.#markers) {
       if (!point) continue;
