@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use k8s_openapi::api::core::v1::PodTemplateSpec;
 use kube::ResourceExt;
 
-use crate::control::Settings;
+use crate::control::{API_PORT, EXPOSED_PORT, Settings};
 use crate::resource::{Overflow, ReactiveService, ReactiveServiceSpec};
 use crate::scalar::Size;
 
@@ -117,6 +117,9 @@ impl ReactiveServiceSpec {
     fn settings(&self, faults: &mut Faults) -> Settings {
         let (update, buffer) = (&self.update, &self.buffer);
         faults.range("spec.update.port", update.port.into(), u16::MAX.into());
+        if (API_PORT..=EXPOSED_PORT).contains(&update.port) {
+            faults.add("spec.update.port", format!("the sidecar uses {API_PORT} to {EXPOSED_PORT}; choose another"));
+        }
         faults.range("spec.update.concurrency", update.concurrency, 10_000);
         faults.range("spec.update.batch", update.batch, 100_000);
         faults.range("spec.update.attempts", update.attempts.unwrap_or(1), i32::MAX.unsigned_abs());
@@ -224,6 +227,7 @@ mod tests {
             (json!({"update": {"timeout": "0s"}}), "spec.update.timeout"),
             (json!({"update": {"path": "/a b"}}), "spec.update.path"),
             (json!({"update": {"key": "data.vehicle"}}), "spec.update.key"),
+            (json!({"update": {"port": 7701}}), "spec.update.port"),
             (json!({"update": {"batch": 0}}), "spec.update.batch"),
             (json!({"buffer": {"size": "1GB"}}), "spec.buffer.size"),
             (json!({"buffer": {"maxValueSize": 3}, "initial": "four"}), "spec.initial"),

@@ -1,0 +1,59 @@
+"""The app of every service in these tests. It records each call in TOPIC.calls, and passes on what it has seen.
+
+A value is {"seen": {SOURCE: NUMBER}}. A publish may add "do": {TOPIC: MISDEED}, which that topic's app commits for as
+long as the file `healed` is missing.
+"""
+
+import json
+import os
+import time
+from http.server import BaseHTTPRequestHandler, HTTPServer, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+TOPIC = os.environ["QPROP_TOPIC"]
+DELAY = float(os.environ.get("DELAY", "0"))
+RECORD = os.open(f"{TOPIC}.calls", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+
+
+def wait_until_healed() -> None:
+    while not Path("healed").exists():
+        time.sleep(0.05)
+
+
+def merge(call: dict[str, Any]) -> dict[str, Any]:
+    return {"seen": {source: n for value in call["inputs"].values() for source, n in value["seen"].items()}}
+
+
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def do_POST(self) -> None:
+        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        calls = body if isinstance(body, list) else [body]
+        # The first line break ends a record that a kill has cut short.
+        os.write(RECORD, "".join(f"\n{json.dumps({**call, 'pid': os.getpid()})}\n" for call in calls).encode())
+        time.sleep(DELAY)
+        misdeeds = {value.get("do", {}).get(TOPIC) for call in calls for value in call["inputs"].values()} - {None}
+        misdeed = misdeeds.pop() if misdeeds and not Path("healed").exists() else None
+        if misdeed == "hang":
+            wait_until_healed()
+        if misdeed == "die":
+            print("cannot stomach this")
+            os._exit(3)
+        result = [{"value": merge(call)} for call in calls] if isinstance(body, list) else merge(body)
+        reply = {"rubbish": "<html>", "filter": ""}.get(misdeed or "", json.dumps(result))
+        status = 503 if misdeed == "refuse" else 200
+        self.wfile.write(f"HTTP/1.1 {status} -\r\nContent-Length: {len(reply)}\r\n\r\n{reply}".encode())
+
+
+class Server(ThreadingHTTPServer):
+    def server_bind(self) -> None:
+        """Skips the base class's look-up of the host's name, which can take seconds."""
+        super(HTTPServer, self).server_bind()
+
+
+if "LATE" in os.environ:
+    wait_until_healed()
+Server(("127.0.0.1", int(os.environ["PORT"])), Handler).serve_forever()
