@@ -21,6 +21,7 @@ mod server;
 mod sidecar;
 mod startup;
 mod supervisor;
+mod throttle;
 mod tls;
 pub mod trace;
 pub mod wire;

@@ -33,6 +33,7 @@ pub(crate) use self::record::put_varint;
 use self::segment::{Block, Position, VALUE_OVERHEAD};
 use self::shelf::{Kind, Shelf};
 use self::syncer::{Job, Syncer};
+use crate::throttle::Throttle;
 
 /// The [cost](Value::cost) of the newest values that stay in memory, beside the latest one.
 const TAIL_COST: i64 = 2 << 20;
@@ -64,6 +65,7 @@ pub struct SegmentLog {
     unsynced: bool,
     syncing: bool,
     failure: Option<LogError>,
+    refusals: Throttle,
     /// Dropped before the lock.
     syncer: Option<Syncer>,
     _lock: File,
@@ -99,6 +101,7 @@ impl SegmentLog {
             unsynced: false,
             syncing: false,
             failure: None,
+            refusals: Throttle::default(),
             syncer: None,
             _lock: lock,
         };
@@ -119,15 +122,21 @@ impl SegmentLog {
 
     /// Call before `Node::publish`. An error refuses that publish, and has changed nothing.
     pub fn reserve(&mut self, values: usize, bytes: usize) -> Result<()> {
-        self.in_batch = false;
+        let secured = self.secure(values, bytes);
+        if let Err(error) = &secured {
+            self.refusals.warn(format_args!("a publish is refused, since {error}"));
+        }
+        // The room is in this segment, so the publish must not move on to another.
+        self.in_batch = secured.is_ok();
+        secured
+    }
+
+    fn secure(&mut self, values: usize, bytes: usize) -> Result<()> {
         self.keys.reserve()?;
         self.prepare_segment()?;
         // No record adds 64 bytes to its content, and no frame adds a kilobyte to its records.
         let records = (bytes + 64 * values) as u64;
-        self.published.secure(records + records / 32 + 2048)?;
-        // The room is in this segment, so the publish must not move on to another.
-        self.in_batch = true;
-        Ok(())
+        self.published.secure(records + records / 32 + 2048)
     }
 
     /// Call after a `Node::publish` that succeeded: its values and key reach the disk together or not at all.
@@ -243,7 +252,7 @@ impl SegmentLog {
         while self.tail_cost > TAIL_COST && self.tail.len() > 1 {
             let (position, value) = &self.tail[0];
             if !value.is_published() {
-                spilled = spill(&mut self.spilled, *position, value);
+                spilled = self.spilled.spill(*position, value);
                 if spilled.is_err() {
                     break;
                 }
@@ -291,19 +300,6 @@ impl SegmentLog {
     fn fail(&mut self, error: LogError) {
         self.failure.get_or_insert(error);
     }
-}
-
-fn spill(shelf: &mut Shelf, position: Position, value: &Value) -> Result<()> {
-    let roll = shelf.must_roll(position.index);
-    if roll || shelf.frame_is_full() {
-        shelf.secure(0)?;
-        shelf.write_frame(true, Claims::default())?;
-    }
-    if roll {
-        shelf.roll(position.index)?;
-    }
-    shelf.push(position, value);
-    Ok(())
 }
 
 impl Log for SegmentLog {

@@ -156,6 +156,20 @@ impl Shelf {
         frame.values += 1;
     }
 
+    /// Pushes a derived value, and first writes what is due. After an error the shelf has not taken it.
+    pub fn spill(&mut self, position: Position, value: &Value) -> Result<()> {
+        let roll = self.must_roll(position.index);
+        if roll || self.frame_is_full() {
+            self.secure(0)?;
+            self.write_frame(true, Claims::default())?;
+        }
+        if roll {
+            self.roll(position.index)?;
+        }
+        self.push(position, value);
+        Ok(())
+    }
+
     /// The key goes in the frame of the value that was pushed last.
     pub fn push_key(&mut self, key: &Key) {
         Codec::encode_key(key, &mut self.frame.bytes);

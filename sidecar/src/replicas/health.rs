@@ -11,7 +11,6 @@ const LONGEST_REST: Duration = Duration::from_millis(500);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
 /// One failure that a retry mends does not make a service unready.
 const BLIP: Duration = Duration::from_millis(500);
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 struct Fault {
     cause: String,
@@ -89,26 +88,5 @@ impl Health {
         let back_off = (FIRST_REST * (1 << doublings)).min(LONGEST_REST);
         let rest = back_off.max(retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER));
         self.resting_until = self.resting_until.max(Some(Instant::now() + rest));
-    }
-}
-
-/// Lets a line into the log at once, and then at intervals.
-#[derive(Default)]
-pub struct Throttle {
-    last: Option<Instant>,
-    withheld: u64,
-}
-
-impl Throttle {
-    pub fn warn(&mut self, line: std::fmt::Arguments<'_>) {
-        if self.last.is_some_and(|last| last.elapsed() < LOG_INTERVAL) {
-            self.withheld += 1;
-            return;
-        }
-        self.last = Some(Instant::now());
-        match std::mem::take(&mut self.withheld) {
-            0 => tracing::warn!("{line}"),
-            more => tracing::warn!("{line} (and {more} more since the last such line)"),
-        }
     }
 }

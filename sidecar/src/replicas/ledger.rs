@@ -9,13 +9,14 @@ use qprop_protocol::{Call, Content, Topic};
 use tokio::time::Instant;
 
 use super::dead_letters::{DeadLetter, DeadLetters};
-use super::health::{Health, Throttle};
+use super::health::Health;
 use super::{PoolEvent, PoolOptions};
 use crate::app::key::KeyPointer;
 use crate::app::reply::{Asked, Reply, Verdict, judge};
 use crate::app::request::{BATCH_BYTES, Template, input_bytes};
 use crate::app::{Answer, Outcome, Request};
 use crate::metrics::Metrics;
+use crate::throttle::Throttle;
 use crate::trace::{Span, Tracer};
 
 struct Pending {

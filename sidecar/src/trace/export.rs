@@ -13,18 +13,18 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::otlp::{self, SpanData};
 use super::settings::Target;
+use crate::throttle::Throttle;
 
 /// Spans are gathered for this long, or until they take this much.
 const DELAY: Duration = Duration::from_secs(1);
 const BATCH_BYTES: usize = 128 << 10;
 const QUEUE_BYTES: usize = 512 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
-const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct Queue {
@@ -67,15 +67,12 @@ impl Exporter {
     }
 
     async fn run(self: Arc<Self>) {
-        let mut warned: Option<Instant> = None;
+        let mut losses = Throttle::default();
         loop {
             self.begun.notified().await;
             let _ = timeout(DELAY, self.filled.notified()).await;
-            if let Err(error) = self.export().await
-                && warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL)
-            {
-                warned = Some(Instant::now());
-                tracing::warn!("spans for the OTLP collector on {} are lost: {error:#}", self.host());
+            if let Err(error) = self.export().await {
+                losses.warn(format_args!("spans for the OTLP collector on {} are lost: {error:#}", self.host()));
             }
         }
     }

@@ -93,7 +93,7 @@ async fn keys_keep_their_order_and_their_replica_while_workers_join_and_drain() 
     });
     let mut pool = pool(&apps[0], Settings { key: Some("/data/bus".into()), concurrency: 4, ..Settings::default() });
     let (first, _second) = (join(&mut pool, "geo-1", &apps[1]).await, join(&mut pool, "geo-2", &apps[2]).await);
-    let bus = |n: u64| if n % 31 == 0 { json!({"n": n}) } else { json!({"n": n, "bus": n % 31}) };
+    let bus = |n: u64| if n.is_multiple_of(31) { json!({"n": n}) } else { json!({"n": n, "bus": n % 31}) };
     (0..300).for_each(|n| pool.submit(call(n, bus(n))));
     assert_eq!(results(&mut pool, 300).await, ["true"; 300]);
     let buses = |app: &FakeApp| {
