@@ -173,9 +173,9 @@ fn a_swap_is_one_cut_over_and_the_former_input_lets_go_last() {
 }
 
 #[test]
-fn reversing_an_edge_removes_it_first_and_leaps_the_source() {
+fn reversing_an_edge_removes_it_first_and_leaps_past_a_counter_that_is_ahead() {
     let mut bench = Bench::running("a b=a");
-    let reached = bench.wall + 99;
+    let reached = bench.wall + 1_000_000;
     bench.nodes.get_mut("a").unwrap().counter = reached;
     bench.declare("a=b b");
     bench.settle();
@@ -203,6 +203,8 @@ fn a_deleted_topic_is_absent_until_it_returns_with_a_later_counter() {
     let mut bench = Bench::running("a b=a c=b d=c");
     bench.declare("b=a c=b d=c");
     assert!(bench.direct(usize::MAX).retired.is_empty(), "it runs until b has cut over");
+    bench.wall += 2 * PATIENCE;
+    assert!(bench.direct(usize::MAX).retired.is_empty(), "however long that takes");
     let message = &bench.settle().verdicts["d"].ready.message;
     assert_eq!(message, "waits for `c`, which waits for `b`: topic `a` does not exist");
     assert_eq!(bench.wiring(), "b=a! c=b d=c");

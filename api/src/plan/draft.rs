@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use qprop_protocol::{Subscription, Wiring};
 
 use super::target::{Target, Targets};
-use super::{PATIENCE, World};
+use super::{PATIENCE, SILENCE, World};
 use crate::control::{ASSIGNMENT_VERSION, Assignment};
 use crate::edges::Edges;
 
@@ -63,14 +63,16 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// A deleted service that still runs stays until its subscribers have cut over, or have had their time.
+    /// A deleted service that still runs stays until its subscribers have cut over, however long their backlog. One that
+    /// gives no values would only keep them waiting.
     pub fn retire_deleted(&mut self) -> Vec<String> {
-        let is_needed_by = |name: &str, subscriber: &Assignment| {
-            subscriber.wiring.inputs().any(|topic| **topic == *name) || self.world.age(subscriber) < PATIENCE
-        };
-        let is_needed = |assignment: &Assignment| {
-            self.world.node(&assignment.topic).is_some()
-                && assignment.subscribers.iter().any(|s| is_needed_by(&assignment.topic, &self.assignments[s]))
+        let is_needed = |deleted: &Assignment| {
+            let Some(report) = self.world.active(&deleted.topic) else { return false };
+            deleted.subscribers.iter().map(|name| &self.assignments[name]).any(|subscriber| {
+                report.ready
+                    || self.world.age(subscriber) < SILENCE
+                    || subscriber.wiring.inputs().any(|topic| **topic == *deleted.topic)
+            })
         };
         let deleted = self.assignments.values().filter(|a| !self.world.declared.contains_key(&a.topic));
         let retired: Vec<String> = deleted.filter(|a| !is_needed(a)).map(|a| a.topic.clone()).collect();

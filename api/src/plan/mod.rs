@@ -18,6 +18,8 @@ use crate::resource::Subscription;
 
 /// How long, in microseconds, one change of subscriptions may hold up the next.
 pub const PATIENCE: u64 = 30_000_000;
+/// How long, in microseconds, a change waits for a service that is silent, or is deleted and gives no values.
+const SILENCE: u64 = 5_000_000;
 
 /// A service as its resource describes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -118,7 +120,7 @@ impl<'a> World<'a> {
         self.declared.get(name).is_some_and(|declared| declared.stopped)
     }
 
-    /// A wiring's counter is the time of its change, give or take a source's leap.
+    /// A wiring's counter is the time of its change, give or take a leap past a clock that was ahead.
     fn age(&self, assignment: &Assignment) -> u64 {
         self.wall.abs_diff(assignment.wiring.counter)
     }

@@ -2,15 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use qprop_protocol::{COUNTER_LEAP, Subscription, Wiring};
+use qprop_protocol::{Subscription, Wiring, counter_after};
 
-use super::PATIENCE;
 use super::draft::{Draft, without_cycles};
 use super::target::Targets;
+use super::{PATIENCE, SILENCE};
 use crate::edges::Edges;
-
-/// How long, in microseconds, a service that was just rewired may be silent before it counts as down.
-const SILENCE: u64 = 5_000_000;
 
 pub(super) fn begin(draft: &mut Draft, targets: &Targets) {
     let (assigned, live) = (draft.assigned_edges(), draft.live_edges());
@@ -69,10 +66,9 @@ fn knot<'a, 'b>(pending: &'a [&'b String], targets: &Targets, assigned: &Edges) 
 }
 
 fn assign(draft: &mut Draft, name: &str, subscriptions: Vec<Subscription>) {
-    // A source goes on counting publishes until the new wiring reaches it.
-    let reached = draft.world.node(name).map_or(0, |n| n.counter + if n.wiring.is_source() { COUNTER_LEAP } else { 1 });
+    let reached = draft.world.node(name).map_or(0, |node| node.counter);
     if let Some(assignment) = draft.assignments.get_mut(name) {
-        let counter = draft.world.wall.max(assignment.wiring.counter + 1).max(reached);
+        let counter = counter_after(assignment.wiring.counter.max(reached), draft.world.wall);
         assignment.wiring = Wiring { counter, subscriptions };
     }
 }

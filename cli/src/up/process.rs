@@ -70,7 +70,7 @@ impl Process {
             if let Some(launch) = launch {
                 this.keep_running(&host, &speaker, &launch).await;
             }
-            this.0.send_modify(|condition| condition.is_finished = true);
+            this.0.send_modify(|condition| (condition.pid, condition.is_finished) = (None, true));
             host.stirred.notify_one();
         });
         process
@@ -113,7 +113,11 @@ impl Process {
                 last if last.is_empty() || was_killed => ending,
                 last => format!("{ending} after printing: {}", last.chars().take(400).collect::<String>()),
             };
-            self.0.send_modify(|condition| condition.failure = Some((failure, Instant::now())));
+            self.0.send_modify(|condition| {
+                condition.failure = Some((failure, Instant::now()));
+                // After a short pause one pid follows another, and a script that reads them never finds none.
+                condition.pid.take_if(|_| pause > FIRST_PAUSE);
+            });
             tokio::select! {
                 () = sleep(pause) => {}
                 () = self.asked_to_end() => {}
@@ -128,11 +132,8 @@ impl Process {
         let pid = child.id().ok_or(io::ErrorKind::NotFound)?;
         let group = host.reaper.watch(pid);
         let relay = tokio::spawn(relay(host.clone(), speaker.clone(), output));
-        let set_pid = |pid| {
-            self.0.send_modify(|condition| condition.pid = pid);
-            host.stirred.notify_one();
-        };
-        set_pid(Some(pid));
+        self.0.send_modify(|condition| condition.pid = Some(pid));
+        host.stirred.notify_one();
         let end = async {
             self.asked_to_end().await;
             group.signal(Signal::SIGTERM);
@@ -146,7 +147,6 @@ impl Process {
             status = end => status,
         };
         drop(group);
-        set_pid(None);
         // A descendant that has left the group may hold the pipe open.
         let last_line = timeout(Duration::from_millis(100), relay).await;
         Ok((status?, last_line.ok().and_then(Result::ok).unwrap_or_default()))

@@ -3,7 +3,7 @@
 //! ```text
 //! up.json                         its version, and the names that have run
 //! up.lock
-//! services/NAME/assignment.json   and `lease`, `tls/`, and a numbered folder for each replica's sidecar
+//! services/NAME/assignment.json   `lease`, and a numbered folder for each replica's sidecar
 //! deleted/NAME/                   the last deleted source of that name
 //! ```
 

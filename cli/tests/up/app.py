@@ -7,8 +7,7 @@ long as the file `healed` is missing.
 import json
 import os
 import time
-from http.server import BaseHTTPRequestHandler, HTTPServer, ThreadingHTTPServer
-from pathlib import Path
+from socketserver import StreamRequestHandler, ThreadingTCPServer
 from typing import Any
 
 TOPIC = os.environ["QPROP_TOPIC"]
@@ -17,7 +16,7 @@ RECORD = os.open(f"{TOPIC}.calls", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 
 
 def wait_until_healed() -> None:
-    while not Path("healed").exists():
+    while not os.path.exists("healed"):
         time.sleep(0.05)
 
 
@@ -25,18 +24,26 @@ def merge(call: dict[str, Any]) -> dict[str, Any]:
     return {"seen": {source: n for value in call["inputs"].values() for source, n in value["seen"].items()}}
 
 
-class Handler(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
+class Handler(StreamRequestHandler):
+    """Just enough HTTP for a sidecar. The tests start hundreds of apps, and `http.server` is slow to import."""
+
     disable_nagle_algorithm = True
 
-    def do_POST(self) -> None:
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+    def handle(self) -> None:
+        length = 0
+        for line in self.rfile:
+            if line.lower().startswith(b"content-length:"):
+                length = int(line.split(b":")[1])
+            elif line == b"\r\n":
+                self.answer(json.loads(self.rfile.read(length)))
+
+    def answer(self, body: Any) -> None:
         calls = body if isinstance(body, list) else [body]
         # The first line break ends a record that a kill has cut short.
         os.write(RECORD, "".join(f"\n{json.dumps({**call, 'pid': os.getpid()})}\n" for call in calls).encode())
         time.sleep(DELAY)
         misdeeds = {value.get("do", {}).get(TOPIC) for call in calls for value in call["inputs"].values()} - {None}
-        misdeed = misdeeds.pop() if misdeeds and not Path("healed").exists() else None
+        misdeed = misdeeds.pop() if misdeeds and not os.path.exists("healed") else None
         if misdeed == "hang":
             wait_until_healed()
         if misdeed == "die":
@@ -48,12 +55,7 @@ class Handler(BaseHTTPRequestHandler):
         self.wfile.write(f"HTTP/1.1 {status} -\r\nContent-Length: {len(reply)}\r\n\r\n{reply}".encode())
 
 
-class Server(ThreadingHTTPServer):
-    def server_bind(self) -> None:
-        """Skips the base class's look-up of the host's name, which can take seconds."""
-        super(HTTPServer, self).server_bind()
-
-
 if "LATE" in os.environ:
     wait_until_healed()
-Server(("127.0.0.1", int(os.environ["PORT"])), Handler).serve_forever()
+ThreadingTCPServer.allow_reuse_address = True
+ThreadingTCPServer(("127.0.0.1", int(os.environ["PORT"])), Handler).serve_forever()

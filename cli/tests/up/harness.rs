@@ -4,6 +4,7 @@ use std::fmt::Debug;
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
@@ -57,7 +58,12 @@ pub fn with_app(mut container: Value) -> Value {
 }
 
 fn app_command() -> Value {
-    json!(["python3", "-S", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/up/app.py")])
+    // `python3` may be a version manager's script, which takes longer than Python itself.
+    static PYTHON: LazyLock<String> = LazyLock::new(|| {
+        let output = Command::new("python3").args(["-c", "import sys; print(sys.executable, end='')"]).output();
+        String::from_utf8(output.expect("these tests need python3").stdout).unwrap()
+    });
+    json!([*PYTHON, "-S", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/up/app.py")])
 }
 
 /// `graph` is written `a b c=a,b d=a,b?`, where `?` marks an optional subscription. `specs` has further fields, by

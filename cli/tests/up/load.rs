@@ -11,7 +11,8 @@ use tokio::task::JoinHandle;
 
 use crate::harness::{Up, setting};
 
-/// A source's events are numbered from 1. Slow answers make the requests larger, and do not lower the rate.
+/// A source's events are numbered from 1. A request holds those that are due, but at most 40 ms of them, so that a
+/// busy machine lowers the rate and builds no endless backlog.
 pub struct Load {
     source: &'static str,
     /// The number of the last acknowledged event, and its clock.
@@ -29,7 +30,7 @@ impl Load {
             while !ending.load(Relaxed) {
                 let first = last[0].load(Relaxed) + 1;
                 tokio::time::sleep_until((began + Duration::from_micros(first * 1_000_000 / rate)).into()).await;
-                let due = (began.elapsed().as_micros() as u64 * rate / 1_000_000).clamp(first, first + 999);
+                let due = (began.elapsed().as_micros() as u64 * rate / 1_000_000).clamp(first, first + rate / 25);
                 let lines: String = (first..=due).map(|n| format!("{}\n", json!({"seen": {source: n}}))).collect();
                 let request = request.try_clone().unwrap().header("content-type", "application/x-ndjson");
                 let request = request.header("idempotency-key", first).body(lines);

@@ -11,12 +11,13 @@ use crate::load::{Load, finish};
 async fn every_publish_crosses_the_double_diamond_with_no_glitch() {
     let up = Up::ready(DOUBLE_DIAMOND, json!({})).await;
     let loads = [Load::start(&up, "a"), Load::start(&up, "b")];
-    tokio::time::sleep(Duration::from_secs(setting("SECONDS", 3))).await;
+    let seconds = setting("SECONDS", 3);
+    tokio::time::sleep(Duration::from_secs(seconds)).await;
     let calls = finish(&up, loads, "e").await;
     calls.assert_in_order("a").assert_in_order("b");
     let [a, b] = ["a", "b"].map(|source| *calls.numbers(source).last().unwrap());
     assert_eq!(calls.0.len() as u64, 1 + a + b, "one call for the initial values, and one for each publish");
-    println!("{a} publishes to a and {b} to b each reached e");
+    println!("{a} publishes to a and {b} to b in {seconds} s each reached e");
 }
 
 #[tokio::test]

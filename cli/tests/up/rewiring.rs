@@ -123,10 +123,23 @@ async fn only_an_app_that_changed_is_restarted() {
     let up = Up::ready(graph, json!({})).await;
     let (mut pids, old) = (up.pids().await, up.service("b").await.replicas[0].app_pid);
     let load = Load::start(&up, "a");
-    up.edit(graph, json!({"b": with_env("NEW", "1"), "c": {"update": {"timeout": "20s"}}})).await;
+    up.edit(graph, json!({"b": with_env("NEW", "1"), "c": {"update": {"batch": 32}}})).await;
     let new = up.service_when("b", |b| ![old, None].contains(&b.replicas[0].app_pid)).await.replicas[0].app_pid;
     load.reaches(&up, "c").await;
     finish(&up, [load], "c").await.assert_in_order("a");
     *pids.iter_mut().find(|pid| Some(**pid) == old).unwrap() = new.unwrap();
     assert_eq!(up.pids().await, pids);
+}
+
+#[tokio::test]
+async fn letting_go_of_a_broken_input_frees_its_subscriber() {
+    for mended in ["a bad=a c=a", "a c=a"] {
+        let up = Up::ready("a bad=a c=a,bad", json!({})).await;
+        up.publish("a", json!({"seen": {"a": 1}, "do": {"bad": "refuse"}})).await;
+        up.count("a", 2).await;
+        up.service_when("bad", |bad| !bad.ready).await;
+        up.write(&manifests(mended, &json!({})));
+        up.sees("c", json!({"a": 2})).await;
+        up.service_when("c", |c| c.ready && c.wired && c.subscriptions == ["a"]).await;
+    }
 }
