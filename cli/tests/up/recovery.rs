@@ -26,7 +26,7 @@ async fn killing_sidecars_and_apps_loses_no_acknowledged_publish() {
     }
     pauses.sort();
     let (count, median, longest) = (pauses.len(), pauses[pauses.len() / 2], pauses[pauses.len() - 1]);
-    println!("from each of {count} kills to a new publish at the sink: median {median:.0?}, longest {longest:.0?}");
+    println!("from each of {count} kills to a new publish at the sink: median {median:.2?}, longest {longest:.2?}");
 }
 
 #[tokio::test]

@@ -81,7 +81,7 @@ async fn another_takes_over_when_the_active_one_is_stopped_killed_or_frozen() {
         signal(pid, fault);
         let began = Instant::now();
         load.reaches(&up, "sink").await;
-        println!("from {fault} of the active sidecar to a new publish at the sink: {:.0?}", began.elapsed());
+        println!("from {fault} of the active sidecar to a new publish at the sink: {:.2?}", began.elapsed());
         up.service_when("geo", |geo| geo.replicas.iter().any(|r| r.activity.active && r.pid != Some(pid))).await;
         if fault == Signal::SIGSTOP {
             signal(pid, Signal::SIGCONT);
