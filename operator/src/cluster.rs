@@ -13,7 +13,8 @@ use crate::object::{Key, Kind, Object};
 
 const MANAGER: &str = "qprop";
 const TIMEOUT: Duration = Duration::from_secs(15);
-const REQUESTS_AT_ONCE: usize = 8;
+/// In each queue.
+const REQUESTS_AT_ONCE: usize = 6;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -35,12 +36,13 @@ pub enum Error {
 pub struct Cluster {
     client: Client,
     metrics: Arc<Metrics>,
-    requests: Arc<Semaphore>,
+    /// Assignments and statuses have queues of their own, so that no rewiring waits behind a crowd of new services.
+    queues: Arc<[Semaphore; 3]>,
 }
 
 impl Cluster {
     pub fn new(client: Client, metrics: Arc<Metrics>) -> Self {
-        Self { client, metrics, requests: Arc::new(Semaphore::new(REQUESTS_AT_ONCE)) }
+        Self { client, metrics, queues: Arc::new([REQUESTS_AT_ONCE; 3].map(Semaphore::new)) }
     }
 
     pub fn api(&self, kind: Kind, namespace: Option<&str>) -> Api<Object> {
@@ -101,7 +103,13 @@ impl Cluster {
     }
 
     async fn request<T>(&self, key: &Key, request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
-        let _turn = self.requests.acquire().await;
+        let [assignments, statuses, others] = &*self.queues;
+        let queue = match key.kind {
+            Kind::ConfigMap => assignments,
+            Kind::ReactiveService => statuses,
+            _ => others,
+        };
+        let _turn = queue.acquire().await;
         match tokio::time::timeout(TIMEOUT, Box::pin(request)).await {
             Ok(Ok(answer)) => Ok(answer),
             Ok(Err(kube::Error::Api(status))) => Err(match status.code {
