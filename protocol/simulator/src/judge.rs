@@ -83,6 +83,7 @@ impl Judge {
         // A service that is made again has a new topic, of which only the counter goes on from the old one.
         record.seen.retain(|&source, _| source == id);
         record.shown = None;
+        record.owed.clear();
     }
 
     pub fn acknowledge(&mut self, source: Id, serial: u64, counter: u64, now: u64) {
@@ -92,6 +93,11 @@ impl Judge {
             self.verdict.steps_back.push(format!("the counter of service {source} went from {last} to {counter}"));
         }
         self.verdict.publishes += 1;
+    }
+
+    /// A source has lost its log, and has no subscriber to remember its counter. Only its wall clock can clear that.
+    pub fn forget_counter_beyond(&mut self, source: Id, wall: u64) {
+        self.records.entry(source).or_default().last_counter.take_if(|counter| *counter >= wall);
     }
 
     pub fn glitch(&mut self, what: String) {

@@ -48,6 +48,9 @@ impl World {
     pub(crate) fn boot(&mut self, id: Id) {
         self.narrate(|| format!("{} starts with {:?}", self.name(id), self.services[id].wiring));
         let appended = Rc::<RefCell<Vec<Value>>>::default();
+        if self.services[id].disk.is_none() && self.services[id].subscribers.is_empty() {
+            self.judge.forget_counter_beyond(id, self.clock(id).wall);
+        }
         let mut log = self.services[id].disk.take().unwrap_or_else(|| MemoryLog::new(self.options.capacity));
         log.observer = self.observer(id, appended.clone());
         let service = &self.services[id];

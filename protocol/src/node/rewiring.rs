@@ -14,6 +14,8 @@ pub(super) struct Change {
     phase: Phase,
     /// When the phase began, or last got anywhere.
     since: Duration,
+    /// Whether a descendant needed the order already, and would lose events if an input were given up too soon.
+    patient: bool,
     /// The inputs that the cut-over adds, while it is being taken.
     added: Vec<Topic>,
 }
@@ -52,7 +54,8 @@ impl<L: Log> Node<L> {
         // An earlier change may have given up on an input that this one keeps.
         self.inputs.iter_mut().for_each(|input| input.idle &= input.link.is_none());
         self.ancestry_stale = true;
-        self.change = Some(Change { wiring, phase: Phase::Joining, since: self.now.elapsed, added: Vec::new() });
+        let (since, patient) = (self.now.elapsed, self.is_ordered());
+        self.change = Some(Change { wiring, phase: Phase::Joining, since, patient, added: Vec::new() });
     }
 
     pub(super) fn target_wiring(&self) -> &Wiring {
@@ -91,7 +94,7 @@ impl<L: Log> Node<L> {
         let timed_out = self.now.elapsed >= change.since + self.limits.rewiring;
         // Removing an input must work above all when that input is dead or stuck.
         for input in self.inputs.iter_mut().filter(|input| change.removes(input)) {
-            input.idle |= change.phase != Phase::Joining && (input.link.is_none() || timed_out);
+            input.idle |= change.phase != Phase::Joining && (timed_out || (input.link.is_none() && !change.patient));
         }
         match change.phase {
             Phase::Joining if self.joining.iter().all(|input| input.current.is_some()) => {

@@ -117,3 +117,14 @@ fn a_topic_does_not_go_back_when_it_crashes_on_the_way_to_a_slower_input() {
         settled(world).assert_safe();
     }
 }
+
+#[test]
+fn an_input_that_is_briefly_out_of_reach_is_waited_for_before_it_is_removed_above_a_contested_join() {
+    for seed in 0..10 {
+        let mut world = under_load(seed, DOUBLE_DIAMOND, Options::default());
+        world.partition("a", "c", 100 * MS);
+        world.run_for(20 * MS);
+        world.rewire("c", &["b"]);
+        settled(world).assert_flawless();
+    }
+}
