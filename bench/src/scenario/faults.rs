@@ -19,12 +19,11 @@ use crate::system::qprop::signal;
 use crate::system::{Calls, Setup, System};
 use crate::trial::{Pace, Trial};
 
-const KILL_LOAD: u64 = 1000;
-
 pub async fn kills(run: &mut Run<'_>) -> Result<()> {
     // Both sources get half of the load, so that the next event is never far away.
     let setup = Setup::new(System::QpropRetrying, Graph { turns: vec![0, 1], ..Graph::fleet() });
     let mut trial = run.start(&setup).await?;
+    let load = run.size(1000, 40);
     let mut pauses = BTreeMap::<_, Vec<f64>>::new();
     let kill_many = async {
         let mut random = fastrand::Rng::with_seed(1);
@@ -39,11 +38,11 @@ pub async fn kills(run: &mut Run<'_>) -> Result<()> {
         }
         Ok(())
     };
-    trial.measure(Pace::Open(KILL_LOAD), kill_many).await?;
+    trial.measure(Pace::Open(load), kill_many).await?;
     run.finish(trial, &setup)?;
 
     trial = run.start(&setup).await?;
-    let pacer = trial.load.pace(KILL_LOAD);
+    let pacer = trial.load.pace(load);
     for _ in 0..run.size(5, 1) {
         sleep(Duration::from_millis(200)).await;
         trial.up().wait_for(&setup.graph).await?;

@@ -62,7 +62,7 @@ async fn start_server(deployment: &mut Deployment, programs: &Programs, folder: 
     let child = command.arg("--log").arg(&log).stdin(Stdio::null()).kill_on_drop(true).spawn();
     let child = child.with_context(|| format!("cannot run {}; see --nats-server", programs.nats_server.display()))?;
     deployment.pids.carriers.extend(child.id());
-    deployment.children.push(child);
+    deployment.children.push_front(child);
     for _ in 0..3000 {
         tokio::time::sleep(Duration::from_millis(20)).await;
         let text = std::fs::read_to_string(&log).unwrap_or_default();

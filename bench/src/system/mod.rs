@@ -8,6 +8,7 @@ mod nats;
 mod publisher;
 pub mod qprop;
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -128,7 +129,8 @@ pub struct Deployment {
     pub inlets: Vec<Inlet>,
     pub up: Option<qprop::Up>,
     pids: Pids,
-    children: Vec<Child>,
+    /// The newest first, so that none outlives what it depends on and complains.
+    children: VecDeque<Child>,
 }
 
 impl Deployment {
@@ -154,7 +156,7 @@ impl Deployment {
         let mut child = command.args(arguments).env("PORT", "0").stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
         let line = BufReader::new(child.stdout.take().context("no output")?).lines().next_line().await?;
         let started = child.id().zip(line).with_context(|| format!("the {} ended at its start", arguments[0]));
-        self.children.push(child);
+        self.children.push_front(child);
         started
     }
 
