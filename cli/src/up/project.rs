@@ -122,7 +122,10 @@ fn follow(paths: &[PathBuf], qprop: &Path, mut current: Edit, edits: &mpsc::Send
     }
 }
 
-fn stamps(paths: &[PathBuf]) -> Vec<(PathBuf, Option<(u64, u64, i64, i64)>)> {
+/// A file's inode, size and time of change.
+type Stamp = (u64, u64, i64, i64);
+
+fn stamps(paths: &[PathBuf]) -> Vec<(PathBuf, Option<Stamp>)> {
     let files = paths.iter().flat_map(|path| manifest::list(path).unwrap_or_default());
     let stamp = |file: &Path| file.metadata().ok().map(|m| (m.ino(), m.len(), m.ctime(), m.ctime_nsec()));
     files.map(|file| (file.clone(), stamp(&file))).collect()
