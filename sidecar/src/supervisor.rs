@@ -153,7 +153,10 @@ async fn follow(sidecar: &Sidecar, election: &Election, holder: &Holder) {
                     backoff = Backoff::default();
                     match replicas::work(connection, sidecar.options.app_port.unwrap_or(0), drain.clone()).await {
                         Ok(()) => return,
-                        Err(error) => error.to_string(),
+                        Err(error) => {
+                            tracing::info!("lost the active replica {identity}: {error}");
+                            error.to_string()
+                        }
                     }
                 }
                 Err(failure) => failure.cause,

@@ -152,13 +152,34 @@ impl Candidate {
         let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
         let epoch = previous.saturating_add(1).max(millis);
         let record = Record { version: VERSION, epoch, replica: self.replica.clone(), address: self.address.clone() };
+        let json = serde_json::to_vec(&record)?;
+        let file = match self.replace(&json) {
+            Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+                self.overwrite(json).map_err(|_| error)?
+            }
+            file => file?,
+        };
+        self.held = Some((file, epoch));
+        Ok(Standing::Leading { epoch, confirmed: true })
+    }
+
+    fn replace(&self, json: &[u8]) -> io::Result<File> {
         let draft = self.path.with_added_extension("new");
         let mut file = File::create(&draft)?;
         file.try_lock()?;
-        file.write_all(&serde_json::to_vec(&record)?)?;
+        file.write_all(json)?;
         fs::rename(&draft, &self.path)?;
-        self.held = Some((file, epoch));
-        Ok(Standing::Leading { epoch, confirmed: true })
+        Ok(file)
+    }
+
+    /// Needs no room, and works only if the last holder is dead. When the log has filled the disk, it takes an active
+    /// sidecar to trim it.
+    fn overwrite(&self, mut json: Vec<u8>) -> io::Result<File> {
+        let mut file = File::options().write(true).open(&self.path)?;
+        file.try_lock()?;
+        json.resize(json.len().max(file.metadata()?.len() as usize), b' ');
+        file.write_all(&json)?;
+        Ok(file)
     }
 }
 
@@ -217,6 +238,20 @@ mod tests {
             assert_eq!((epoch(&mut a), epoch(&mut b)), (first, None));
             b.silent_rounds += 1;
         }
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_dead_holder_is_succeeded_on_a_full_disk() {
+        let dir = tempfile::tempdir().unwrap();
+        let [mut a, mut b] = pair(dir.path());
+        a.replica = "a name longer than its successor's".into();
+        let first = epoch(&mut a);
+        drop(a);
+        std::os::unix::fs::symlink("/dev/full", dir.path().join("lease.new")).unwrap();
+        assert!(epoch(&mut b) > first);
+        let [mut a, _] = pair(dir.path());
+        assert!(matches!(a.look().unwrap(), Standing::Following(holder) if holder.identity == "b"));
     }
 
     #[test]
