@@ -146,10 +146,20 @@ impl Links {
         any
     }
 
-    /// Writes what the node has sent, and returns whether another turn is needed.
-    pub fn flush(&mut self, cx: &mut Context<'_>, now: Now, node: &mut LogNode) -> bool {
-        self.each(now, node, |link, _| if let Poll::Ready(outcome) = link.poll_flush(cx) { outcome } else { Ok(()) });
+    /// Whether another turn is needed.
+    pub fn is_unsettled(&self) -> bool {
         self.unsettled
+    }
+
+    /// The bytes that wait for [`Links::flush`].
+    pub fn unsent(&self) -> usize {
+        let up =
+            self.inputs.values().map(|input| if let State::Up { link, .. } = &input.state { link.unsent() } else { 0 });
+        up.chain(self.subscribers.values().map(Link::unsent)).sum()
+    }
+
+    pub fn flush(&mut self, cx: &mut Context<'_>, now: Now, node: &mut LogNode) {
+        self.each(now, node, |link, _| if let Poll::Ready(outcome) = link.poll_flush(cx) { outcome } else { Ok(()) });
     }
 
     pub fn tick(&mut self, now: Now, node: &mut LogNode) {

@@ -35,6 +35,11 @@ use crate::sidecar::Sidecar;
 const CALLS_ON_STOP: Duration = Duration::from_millis(400);
 /// A large publish is released this many values at a time, so that its states are never all in memory.
 const RELEASE_STEP: u64 = 256;
+/// The least time between two writes to the links while calls are queueing. With one call at a time, each value would
+/// otherwise cost a write here and a wake-up at every subscriber.
+const WRITE_PAUSE: Duration = Duration::from_millis(1);
+/// So many bytes are worth a write at any time.
+const FULL_WRITE: usize = 32 << 10;
 
 type LogNode = Node<SegmentLog>;
 
@@ -63,7 +68,10 @@ pub struct Engine {
     stop_by: Option<Instant>,
     /// The end of the log that the node knows to be synced.
     synced: u64,
-    /// On the node's scale of time.
+    /// Calls that have no result yet.
+    calls: usize,
+    /// These two are on the node's scale of time.
+    last_write: Duration,
     last_state: Duration,
 }
 
@@ -101,6 +109,8 @@ impl Engine {
             alarm: Box::pin(tokio::time::sleep_until(began)),
             armed: true,
             stop_by: None,
+            calls: 0,
+            last_write: Duration::ZERO,
             last_state: Duration::ZERO,
             sidecar,
             epoch,
@@ -144,8 +154,9 @@ impl Engine {
             due = self.publishing.retry(now, &mut self.node) | self.take_outcomes(cx, now)?;
         }
         self.readers.commit();
+        let write_at = self.write(cx, now);
         // What these set going has yet to be polled.
-        if self.links.flush(cx, now, &mut self.node) | ticked | self.arm(cx) {
+        if self.links.is_unsettled() | ticked | self.arm(cx, write_at) {
             cx.waker().wake_by_ref();
         }
         self.account(now, ticked);
@@ -209,7 +220,10 @@ impl Engine {
         while let Poll::Ready(event) = self.pool.poll(cx) {
             any = true;
             match event {
-                PoolEvent::Result { sequence, content, trace } => self.node.handle_result(sequence, content, trace),
+                PoolEvent::Result { sequence, content, trace } => {
+                    self.calls = self.calls.saturating_sub(1);
+                    self.node.handle_result(sequence, content, trace);
+                }
                 PoolEvent::Changed => self.node.set_limits(limits(&self.sidecar.assignment().settings, &self.pool)),
             }
         }
@@ -224,7 +238,10 @@ impl Engine {
                 Effect::Dismiss(subscriber) => self.links.dismiss(&subscriber),
                 Effect::ToInput(input, message) => self.links.send_up(&input, message),
                 Effect::ToSubscriber(subscriber, message) => self.links.send_down(&subscriber, message),
-                Effect::Call(call) => self.pool.submit(call),
+                Effect::Call(call) => {
+                    self.calls += 1;
+                    self.pool.submit(call);
+                }
                 Effect::State(value) => {
                     self.last_state = now.elapsed;
                     self.readers.push(value);
@@ -233,10 +250,30 @@ impl Engine {
         }
     }
 
+    /// Writes to the links, or returns when to do so.
+    fn write(&mut self, cx: &mut Context<'_>, now: Now) -> Option<Duration> {
+        let (unsent, due) = (self.links.unsent(), self.last_write + WRITE_PAUSE);
+        if unsent > 0 {
+            if self.calls > 1 && now.elapsed < due && unsent < FULL_WRITE {
+                return Some(due);
+            }
+            self.last_write = now.elapsed;
+        }
+        self.links.flush(cx, now, &mut self.node);
+        None
+    }
+
     /// Returns whether the deadline has passed already. An alarm that rings early costs only an empty turn, so it is
     /// never put back.
-    fn arm(&mut self, cx: &mut Context<'_>) -> bool {
-        let deadline = self.node.deadline().map(|elapsed| self.began + elapsed).into_iter().chain(self.stop_by).min();
+    fn arm(&mut self, cx: &mut Context<'_>, write_at: Option<Duration>) -> bool {
+        let deadline = self
+            .node
+            .deadline()
+            .into_iter()
+            .chain(write_at)
+            .map(|elapsed| self.began + elapsed)
+            .chain(self.stop_by)
+            .min();
         let Some(deadline) = deadline.filter(|&deadline| !self.armed || deadline < self.alarm.deadline()) else {
             return false;
         };

@@ -73,6 +73,10 @@ impl Link {
         self.encoder.encode(frame, &mut self.unsent.bytes);
     }
 
+    pub fn unsent(&self) -> usize {
+        self.unsent.bytes.len()
+    }
+
     /// The next frame that has been read.
     pub fn next_frame<M: Message>(&mut self) -> Result<Option<Frame<M>>, Broken> {
         Ok(self.decoder.decode(&mut self.received.bytes)?)
