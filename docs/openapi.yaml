@@ -299,5 +299,6 @@ components:
           description: Why its app gives no results.
           required: [cause, forMillis]
           properties: {cause: {type: string, examples: [has answered 503]}, forMillis: {type: integer, minimum: 0}}
+        url: {type: string, description: 'Under `qprop up`: this replica''s own HTTP API'}
         pid: {type: integer, description: 'Under `qprop up`: the sidecar''s process'}
         appPid: {type: integer, description: 'Under `qprop up`: the app''s process'}

@@ -1,10 +1,11 @@
 //! `qprop watch`: the states of a topic as they come.
 
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use http_body_util::BodyExt;
 use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
+use tokio::net::unix::pipe;
 use tokio::time::{sleep, timeout};
 
 use crate::client::{Connection, Failure, Holding, State, Target, text, topic_name};
@@ -71,8 +72,8 @@ async fn follow(connection: &Connection, topic: &str, printer: &mut Printer) -> 
 
 /// Lets `qprop watch TOPIC | head -1` end although the topic is quiet.
 async fn output_closed() {
-    // A file cannot be polled, and is never closed on us.
-    if let Ok(output) = AsyncFd::with_interest(std::io::stdout(), Interest::ERROR)
+    // Unchecked, so that writes stay blocking. A file cannot be polled, and is never closed on us.
+    if let Ok(output) = std::io::stdout().as_fd().try_clone_to_owned().and_then(pipe::Sender::from_owned_fd_unchecked)
         && output.ready(Interest::ERROR).await.is_ok()
     {
         return;

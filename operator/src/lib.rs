@@ -32,6 +32,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Context as _;
+pub use object::SERVICE_LABEL;
 pub use options::Options;
 use qprop_api::lease::{self, Election, Standing, Timing};
 use tokio::signal::unix::{SignalKind, signal};

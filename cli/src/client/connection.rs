@@ -51,7 +51,9 @@ impl Connection {
         if uri.scheme_str() == Some("https") {
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
-        let tls = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let provider = rustls::crypto::CryptoProvider::get_default().expect("main installs a provider");
+        let tls = rustls::ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
+        let tls = tls.expect("the provider has the usual versions").with_root_certificates(roots).with_no_client_auth();
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);

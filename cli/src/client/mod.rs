@@ -11,7 +11,6 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
-pub use cluster::SERVICE_LABEL;
 pub use connection::{Connection, answer};
 pub use failure::Failure;
 pub use state::{Holding, State};

@@ -137,8 +137,10 @@ fn fault(service: &Service) -> Option<Matter> {
     };
     let replicas = || service.replicas.iter().map(|replica| &replica.activity);
     let none_ready = !node.wiring.is_source() && replicas().all(|replica| !replica.ready);
+    // Between two attempts no replica holds the call that fails.
+    let backing_off = node.calls > 0 && replicas().all(|replica| replica.calls == 0);
     // Results leave in order, so one replica that holds a call holds all. One that is given none harms nobody.
-    let troubled = replicas().filter(|replica| none_ready || replica.calls > 0);
+    let troubled = replicas().filter(|replica| none_ready || replica.calls > 0 || (backing_off && replica.ready));
     let troubled = troubled.filter_map(|replica| Some((replica, replica.trouble.as_ref()?)));
     match troubled.max_by_key(|(_, trouble)| trouble.for_millis) {
         Some((replica, trouble)) => {

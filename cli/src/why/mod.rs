@@ -8,8 +8,9 @@ mod tests;
 
 pub use explanation::{Explanation, Verdict, explain};
 pub use inquiry::Inquiry;
+use qprop_operator::SERVICE_LABEL;
 
-use crate::client::{Connection, Failure, SERVICE_LABEL, Target, text, topic_name};
+use crate::client::{Connection, Failure, Target, text, topic_name};
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -55,11 +55,11 @@ impl Scene {
         self.service(name).node.as_mut().unwrap()
     }
 
+    /// As it is seen between two attempts, which is most of the time.
     fn app_answers_503(&mut self, name: &str) {
         self.node(name).calls = 1;
         let service = self.service(name);
         (service.ready, service.message) = (false, "the app has answered 503 for 40 s".into());
-        service.replicas[0].activity.calls = 1;
         service.replicas[0].activity.trouble = Some(Trouble { cause: "has answered 503".into(), for_millis: 40_300 });
     }
 

@@ -23,6 +23,7 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Config, ResourceExt};
 use qprop_api::graph::{Graph, Service};
 use qprop_api::resource::ReactiveService;
+use qprop_operator::SERVICE_LABEL;
 use tokio::time::timeout;
 
 use super::connection::get;
@@ -30,7 +31,6 @@ use super::failure::root_cause;
 use super::{Failure, answer};
 use tunnel::PortForward;
 
-pub const SERVICE_LABEL: &str = "qprop.dev/service";
 const LOCAL: &str = "For a local `qprop up`, add --url http://127.0.0.1:7700 or set QPROP_URL.";
 const API_SERVER_PATIENCE: Duration = Duration::from_secs(10);
 /// Short, because a pod on a lost node never answers, and another replica may.

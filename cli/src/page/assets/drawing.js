@@ -87,8 +87,8 @@ function visibleInputs({ services, focused }) {
  */
 function chooseMetrics(names) {
   const nameWidth = 8 * Math.min(24, Math.max(0, ...names.map((name) => name.length)));
-  const [wide, narrow] = [Math.max(176, nameWidth + 76), Math.max(104, nameWidth + 56)];
-  const roomy = { name: "roomy", width: wide, height: 84, across: wide + 56, down: 120 };
+  const [wide, narrow] = [Math.max(184, nameWidth + 76), Math.max(104, nameWidth + 56)];
+  const roomy = { name: "roomy", width: wide, height: 84, across: wide + 48, down: 120 };
   const compact = { name: "compact", width: narrow, height: 44, across: narrow + 40, down: 58 };
   return camera.scaleToFit(extent(roomy)) >= 0.8 ? roomy : compact;
 }
@@ -114,7 +114,8 @@ function cardContent(service, model, metrics) {
   if (deadLetters) facts.push(make("span", "error", roomy ? `${short(deadLetters)} dead` : `✕${short(deadLetters)}`));
   if (replicas.length > 1 || (roomy && facts.length < 2)) {
     const share = ready === replicas.length ? "" : `${ready}/`;
-    facts.push(make("span", "", roomy ? share + count(replicas.length, "replica") : `×${replicas.length}`));
+    const spelt = roomy && facts.length < 2;
+    facts.push(make("span", "", spelt ? share + count(replicas.length, "replica") : `×${replicas.length}`));
   }
   const value = make("code", holding?.kind ?? "absent", holding?.text ?? "no state yet");
   const rate = make("span", "rate", perSecond(model.rates.get(name)?.at(-1)));
