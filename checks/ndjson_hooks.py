@@ -1,4 +1,4 @@
-"""Teaches schemathesis to send NDJSON, which the description gives as a string."""
+"""Teaches schemathesis to send NDJSON as plain text."""
 
 import schemathesis
 

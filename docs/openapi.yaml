@@ -40,7 +40,6 @@ paths:
             example: {vehicle: '2619'}
           application/x-ndjson:
             schema:
-              type: string
               description: One value a line, all or none. At most 16 MiB and 100,000 lines.
             example: "5\n7\n"
       responses:

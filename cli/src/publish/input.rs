@@ -92,8 +92,22 @@ fn complaint(text: &str, first_line: usize, error: &serde_json::Error) -> String
     let offset = (lines_before + error.column()).saturating_sub(1).min(text.trim_end().len());
     let line = first_line + line_breaks(&text.as_bytes()[..offset]);
     let begun = if line == first_line { String::new() } else { format!(", in the value begun on line {first_line}") };
-    let quotes = if text.starts_with(char::is_alphabetic) { "; a string needs double quotes" } else { "" };
-    format!("line {line} is not JSON: {cause}{begun}{quotes}")
+    let (before, at) = text.split_at(text.floor_char_boundary(offset));
+    format!("line {line} is not JSON: {}{begun}", common_mistake(before, at).unwrap_or(cause))
+}
+
+/// What people and other programs write where JSON has no place for it.
+fn common_mistake(before: &str, at: &str) -> Option<&'static str> {
+    let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| at.starts_with(prefix));
+    Some(match () {
+        () if starts(&["NaN", "Infinity"]) => "JSON has no NaN or Infinity; write null or a string",
+        () if starts(&["//", "/*", "#"]) => "JSON has no comments",
+        () if starts(&["```"]) => "it is a Markdown fence",
+        () if starts(&["'", "“", "‘"]) => "a string needs straight double quotes",
+        () if starts(&["}", "]"]) && before.trim_end().ends_with(',') => "JSON allows no comma before `}` or `]`",
+        () if before.chars().chain(at.chars().take(1)).all(char::is_alphabetic) => "a string needs double quotes",
+        () => return None,
+    })
 }
 
 fn line_breaks(bytes: &[u8]) -> usize {
@@ -145,7 +159,11 @@ mod tests {
             ("1\n1 000", "line 2 is not JSON: `000` follows a whole value"),
             ("2024-05-01", "line 1 is not JSON: `-05-01` follows"),
             ("{},\n{}", "line 1 is not JSON: `,` follows"),
-            ("1\r2\rhello", "line 3 is not JSON: expected value; a string needs double quotes"),
+            ("1\r2\rhello", "line 3 is not JSON: a string needs double quotes"),
+            ("[1,\n NaN]", "line 2 is not JSON: JSON has no NaN or Infinity"),
+            ("// note\n1", "line 1 is not JSON: JSON has no comments"),
+            ("{“a”: 1}", "line 1 is not JSON: a string needs straight double quotes"),
+            ("{\"a\": 1,\n}", "line 2 is not JSON: JSON allows no comma before"),
             ("1\n{\"a\": 1\n{\"a\": 2}", "line 3 is not JSON: expected `,` or `}`, in the value begun on line 2"),
             ("{\r\"a\": x}", "line 2 is not JSON: expected value"),
             ("1\n[1,\n", "line 2 is not JSON: EOF"),

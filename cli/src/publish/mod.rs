@@ -131,6 +131,11 @@ async fn publish_all(
     let text = input::decode(bytes).map_err(|cause| bad(name, &cause))?;
     let events = input::events(&text, 1).and_then(|events| if each { input::elements(&events) } else { Ok(events) });
     let events = events.map_err(|cause| bad(name, &cause))?;
+    if let ([only], false) = (&events[..], each)
+        && text::compact(only.json).take(2).eq("[{".chars())
+    {
+        text::remark("the array is published as one value; --each publishes its elements");
+    }
     let events = events.get(skip..).unwrap_or_default();
     if events.len() >= 1000 {
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} events, {eta} left");

@@ -10,6 +10,7 @@
 mod api;
 mod apps;
 mod buffers;
+mod client;
 mod commands;
 mod harness;
 mod load;
