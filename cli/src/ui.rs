@@ -7,11 +7,11 @@ use tokio::net::TcpListener;
 use crate::client::{Failure, Target, text};
 use crate::page;
 
-const USUAL_ADDRESS: &str = "127.0.0.1:7780";
+const USUAL_ADDRESS: &str = "127.0.0.1:7790";
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A loopback address to serve on [default: 127.0.0.1:7780, or a free port if that is taken]
+    /// A loopback address to serve on [default: 127.0.0.1:7790, or a free port if that is taken]
     #[arg(long, value_name = "ADDRESS", value_parser = loopback)]
     listen: Option<SocketAddr>,
     #[command(flatten)]
@@ -42,7 +42,7 @@ pub async fn run(options: Options) -> Result<(), Failure> {
 
 fn loopback(text: &str) -> Result<SocketAddr, String> {
     let address: SocketAddr =
-        text.replace("localhost", "127.0.0.1").parse().map_err(|_| "write it as 127.0.0.1:7780")?;
+        text.replace("localhost", "127.0.0.1").parse().map_err(|_| "write it as 127.0.0.1:7790")?;
     if address.ip().is_loopback() {
         Ok(address)
     } else {

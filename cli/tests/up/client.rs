@@ -192,7 +192,7 @@ async fn why_names_a_service_that_is_scaled_to_zero() {
 #[tokio::test]
 async fn the_page_is_served_only_to_this_machine() {
     let up = Up::ready("a", json!({})).await;
-    run(&up, "ui --listen 192.0.2.1:7780").await.fails(2, "only on loopback");
+    run(&up, "ui --listen 192.0.2.1:7790").await.fails(2, "only on loopback");
     let mut ui = start(&up, "ui --listen 127.0.0.1:0");
     let line = BufReader::new(ui.stdout.take().unwrap()).lines().next_line().await.unwrap().unwrap();
     let publish = || up.client.post(format!("{}ui/topics/a", line.rsplit(' ').next().unwrap()));
