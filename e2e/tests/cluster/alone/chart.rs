@@ -8,7 +8,7 @@ use crate::harness::load::Load;
 use crate::harness::manifest::{self, Service};
 use crate::harness::namespace::Namespace;
 use crate::harness::tools::{Undo, output, run};
-use crate::harness::{chart, node, pod, until};
+use crate::harness::{chart, node, until};
 
 #[test]
 #[ignore = "needs a cluster"]
@@ -27,8 +27,8 @@ fn nothing_is_lost_in_an_upgrade_an_uninstall_and_an_install_of_the_package() {
     });
     namespace.await_ready();
     load.await_flow();
-    let containers = pod::containers(&namespace.all_pods());
-    let volume = namespace.get("persistentvolumeclaims", "data-qprop")["metadata"].take();
+    let containers = namespace.containers();
+    let volume = namespace.get("persistentvolumeclaims", "data-qprop")["metadata"]["uid"].take();
 
     namespace.step("helm uninstall leaves the graph running");
     run("helm", &["uninstall", "qprop", "--namespace", chart::NAMESPACE, "--wait"]);
@@ -45,8 +45,9 @@ fn nothing_is_lost_in_an_upgrade_an_uninstall_and_an_install_of_the_package() {
     output(&mut chart::install(package.to_str().unwrap(), &["image.tag=next"])).unwrap();
     namespace.apply([Service::sink("dashboard", &["geo"])]);
     namespace.await_wired("dashboard", &["geo"]);
-    assert_eq!(pod::containers(&namespace.all_pods()), containers);
-    assert_eq!(namespace.get("persistentvolumeclaims", "data-qprop")["metadata"], volume);
+    assert_eq!(namespace.containers(), containers);
+    let kept = namespace.try_get("persistentvolumeclaims", "data-qprop").unwrap()["metadata"].take();
+    assert_eq!((&kept["uid"], kept.get("deletionTimestamp")), (&volume, None));
     load.finish();
 }
 
@@ -61,7 +62,7 @@ fn a_short_lived_certificate_is_renewed_with_no_restart() {
     let namespace = Namespace::new("renewal");
     let [data, geo, dashboard] = manifest::triangle();
     let mut load = Load::start(&namespace, [data, geo, dashboard.clone().subscribing(&["geo"])]);
-    let (started, containers) = (Instant::now(), pod::containers(&namespace.all_pods()));
+    let (started, containers) = (Instant::now(), namespace.containers());
     let certificate = || namespace.get("secrets", "data-qprop-tls")["data"]["tls.crt"].take();
     let first = certificate();
     while started.elapsed() <= LIFETIME {
@@ -74,6 +75,6 @@ fn a_short_lived_certificate_is_renewed_with_no_restart() {
     namespace.apply([dashboard]);
     namespace.await_wired("dashboard", &["data", "geo"]);
     load.await_value("a value over the new link", |value| value.hops["dashboard"].inputs == ["data", "geo"]);
-    assert_eq!(pod::containers(&namespace.all_pods()), containers);
+    assert_eq!(namespace.containers(), containers);
     load.finish();
 }

@@ -12,7 +12,7 @@ fn the_graph_outlives_the_operator() {
     let namespace = Namespace::new("operator");
     let [data, geo, dashboard] = manifest::triangle();
     let mut load = Load::start(&namespace, [data, geo, Service::relay("driving", &["data"]), dashboard.clone()]);
-    let containers = pod::containers(&namespace.all_pods());
+    let containers = namespace.containers();
 
     namespace.step("the operator is killed in the middle of a rewiring");
     // A cut-over finishes the calls before it, so a broken app holds it open.
@@ -29,7 +29,7 @@ fn the_graph_outlives_the_operator() {
     load.await_value("a value from the new wiring", |value| {
         value.hops.get("driving").is_some_and(|hop| hop.inputs == ["data", "geo"])
     });
-    assert_eq!(pod::containers(&namespace.all_pods()), containers);
+    assert_eq!(namespace.containers(), containers);
 
     namespace.step("with no operator, a deleted pod comes back with the new wiring");
     let scale = |replicas| {

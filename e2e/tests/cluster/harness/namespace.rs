@@ -111,6 +111,16 @@ impl Namespace {
         pod::list(&self.name, "qprop.dev/service")
     }
 
+    /// The containers of all services, once they run. It is the same before and after if none has started anew.
+    #[track_caller]
+    pub fn containers(&self) -> Vec<String> {
+        until("every pod to be ready", || {
+            let pods = self.all_pods();
+            ensure!(!pods.is_empty() && pods.iter().all(Pod::is_ready), "there are {pods:?}");
+            Ok(pods.iter().flat_map(Pod::containers).collect())
+        })
+    }
+
     pub fn pods(&self, service: &str) -> Vec<Pod> {
         pod::list(&self.name, &format!("qprop.dev/service={service}"))
     }

@@ -1,12 +1,13 @@
 //! A pod as it was last read, and what can be done to it.
 
 use std::fmt;
+use std::process::Command;
 
 use anyhow::Result;
 use serde_json::Value;
 
 use super::api::{self, condition, items};
-use super::tools::{output, run};
+use super::tools::{Undo, output, run};
 use super::{node, until};
 
 pub struct Pod(pub Value);
@@ -15,13 +16,6 @@ pub fn list(namespace: &str, selector: &str) -> Vec<Pod> {
     let pods =
         until("a list of pods", || api::get(&format!("{}?labelSelector={selector}", api::path(namespace, "pods"))));
     items(&pods["items"]).iter().cloned().map(Pod).collect()
-}
-
-/// Equal before and after if no container has started anew.
-pub fn containers(pods: &[Pod]) -> Vec<String> {
-    let statuses =
-        |pod: &Pod| pod.statuses().map(|status| format!("{} {}", pod.name(), status["containerID"])).collect();
-    pods.iter().flat_map::<Vec<_>, _>(statuses).collect()
 }
 
 /// A request to a pod's port 8080, through the API server.
@@ -55,10 +49,13 @@ impl Pod {
         self.specs().any(|container| container["image"] == image)
     }
 
+    pub fn containers(&self) -> impl Iterator<Item = String> {
+        self.statuses().map(|status| format!("{} {}", self.name(), status["containerID"]))
+    }
+
     /// Begins an orderly stop.
     pub fn delete(&self) {
-        let path = format!("{}/{}", api::path(self.text("/metadata/namespace"), "pods"), self.name());
-        api::text("DELETE", &path, &Value::Null).unwrap();
+        api::text("DELETE", &self.path(), &Value::Null).unwrap();
     }
 
     /// Makes its app answer every call with 503, or mends it.
@@ -67,13 +64,14 @@ impl Pod {
         until("the app to take the order", || request(namespace, self.name(), "PUT", "/broken", &broken.into()));
     }
 
-    /// The command that sends a signal to the container that runs `qprop`, behind the kubelet's back.
-    pub fn signal(&self, signal: &str) -> std::process::Command {
-        node::command(self.node(), &["ctr", "--namespace=k8s.io", "tasks", "kill", "--signal", signal, self.qprop()])
+    /// Kills its `qprop` process, behind the kubelet's back.
+    pub fn kill(&self) {
+        self.send("SIGKILL");
     }
 
-    pub fn kill(&self) {
-        output(&mut self.signal("SIGKILL")).unwrap();
+    /// Stops its `qprop` process, until the result is dropped.
+    pub fn freeze(&self) -> Undo {
+        Undo(self.send("SIGSTOP").signal("SIGCONT"))
     }
 
     /// The most memory that its `qprop` process has held.
@@ -90,10 +88,27 @@ impl Pod {
         second_word(status, "VmHWM:").parse::<f64>().unwrap() / 1024.0
     }
 
+    /// Reads the pod anew, since its status names a restarted container only after a while.
+    fn send(&self, signal: &str) -> Self {
+        until("a container to signal", || {
+            let pod = Self(api::get(&self.path())?);
+            output(&mut pod.signal(signal))?;
+            Ok(pod)
+        })
+    }
+
+    fn signal(&self, signal: &str) -> Command {
+        node::command(self.node(), &["ctr", "--namespace=k8s.io", "tasks", "kill", "--signal", signal, self.qprop()])
+    }
+
+    fn path(&self) -> String {
+        format!("{}/{}", api::path(self.text("/metadata/namespace"), "pods"), self.name())
+    }
+
     /// The id of the container that runs the sidecar or the operator.
     fn qprop(&self) -> &str {
         let status = self.statuses().find(|status| status["name"] != "app").unwrap();
-        status["containerID"].as_str().unwrap().trim_start_matches("containerd://")
+        status["containerID"].as_str().unwrap_or_default().trim_start_matches("containerd://")
     }
 
     fn statuses(&self) -> impl Iterator<Item = &Value> {

@@ -5,7 +5,6 @@ use serde_json::json;
 use crate::harness::load::Load;
 use crate::harness::manifest::{self, object};
 use crate::harness::namespace::Namespace;
-use crate::harness::tools::{Undo, output};
 
 #[test]
 #[ignore = "needs a cluster"]
@@ -37,10 +36,7 @@ fn nothing_is_lost_when_the_active_replica_stops_is_killed_or_is_frozen() {
     load.measure_pause("the active replica is killed", |_| active.kill());
 
     let frozen = settle(&mut load);
-    let thaw = load.measure_pause("the active replica is frozen", |_| {
-        output(&mut frozen.signal("SIGSTOP")).unwrap();
-        Undo(frozen.signal("SIGCONT"))
-    });
+    let thaw = load.measure_pause("the active replica is frozen", |_| frozen.freeze());
     let successor = namespace.active("geo");
     assert_ne!(successor.name(), frozen.name());
 

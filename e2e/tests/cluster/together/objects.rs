@@ -51,7 +51,8 @@ fn a_foreign_object_is_left_alone_and_drift_is_repaired() {
 fn a_malformed_resource_holds_up_no_other() {
     let namespace = Namespace::new("malformed");
 
-    namespace.step("the schema refuses what it can");
+    namespace.step("the schema, which plain kubectl can apply, refuses what it can");
+    namespace.kubectl(&["apply", "--dry-run=server", "--filename", "crds"]);
     for (spec, cause) in [
         (json!({"replicas": 2}), "a source has at most one replica"),
         (json!({"subscriptions": [{"topic": "data"}]}), "needs a template"),

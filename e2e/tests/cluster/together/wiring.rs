@@ -2,12 +2,13 @@
 
 use std::time::Instant;
 
+use anyhow::ensure;
 use serde_json::json;
 
 use crate::harness::load::Load;
 use crate::harness::manifest::{self, Service};
 use crate::harness::namespace::Namespace;
-use crate::harness::{figure, pod};
+use crate::harness::{api, figure, until};
 
 #[test]
 #[ignore = "needs a cluster"]
@@ -25,7 +26,7 @@ fn manifests_come_in_any_order_and_status_names_what_is_wrong() {
     assert!(await_unwired("geo", "TopicNotFound").contains("data"));
     namespace.await_condition("geo", "Ready", |ready| ready["status"] == "False");
     let mut load = Load::start(&namespace, [data]);
-    let containers = pod::containers(&namespace.all_pods());
+    let containers = namespace.containers();
 
     namespace.step("a running service names a missing topic");
     namespace.apply([geo.clone().subscribing(&["data", "weather"])]);
@@ -40,10 +41,16 @@ fn manifests_come_in_any_order_and_status_names_what_is_wrong() {
     assert_eq!(namespace.subscriptions("geo"), ["data"]);
     load.await_flow();
 
+    until("an event that tells of the cycle", || {
+        let events = api::get(&format!("{}?fieldSelector=reason=Cycle", api::path(&namespace.name, "events")))?;
+        ensure!(api::items(&events["items"]).iter().any(|event| event["involvedObject"]["name"] == "geo"), "{events}");
+        Ok(())
+    });
+
     namespace.step("it is fixed");
     namespace.apply([geo]);
     namespace.await_ready();
-    assert_eq!(pod::containers(&namespace.all_pods()), containers);
+    assert_eq!(namespace.containers(), containers);
     load.finish();
 }
 
@@ -52,7 +59,7 @@ fn manifests_come_in_any_order_and_status_names_what_is_wrong() {
 fn edges_and_services_come_and_go_with_the_same_pods() {
     let namespace = Namespace::new("rewire");
     let mut load = Load::start(&namespace, manifest::fleet());
-    let containers = pod::containers(&namespace.all_pods());
+    let containers = namespace.containers();
     let mut rewire = |service: &str, inputs: &[&str]| {
         let began = Instant::now();
         namespace.apply([Service::relay(service, inputs)]);
@@ -81,6 +88,6 @@ fn edges_and_services_come_and_go_with_the_same_pods() {
     namespace.kubectl(&["delete", "rsvc", "weather"]);
     namespace.await_pods("weather", 0);
     namespace.await_ready();
-    assert_eq!(pod::containers(&namespace.all_pods()), containers);
+    assert_eq!(namespace.containers(), containers);
     load.finish();
 }
