@@ -114,6 +114,10 @@ impl Cluster {
             Ok(Ok(answer)) => Ok(answer),
             Ok(Err(kube::Error::Api(status))) => Err(match status.code {
                 404 | 409 => Error::Conflict(key.clone()),
+                // The resource itself is about to go, so this is no fault to report.
+                403 if status.details.iter().flat_map(|d| &d.causes).any(|c| c.reason == "NamespaceTerminating") => {
+                    Error::Conflict(key.clone())
+                }
                 429 | 502.. => Error::Unavailable(key.clone(), status.message),
                 // Server-side apply answers a field that it does not know with 500.
                 _ => Error::Refused(key.clone(), status.message),
