@@ -32,7 +32,9 @@ class Handler(BaseHTTPRequestHandler):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         if (record := Path(f"{TOPIC}.calls")).exists():
             with record.open("a") as calls:
-                print(json.dumps({"headers": {k.lower(): v for k, v in self.headers.items()}, "body": body}), file=calls)
+                print(
+                    json.dumps({"headers": {k.lower(): v for k, v in self.headers.items()}, "body": body}), file=calls
+                )
         status, text = answer(body)
         self.send_response(status)
         self.send_header("Content-Length", str(len(text.encode())))

@@ -131,8 +131,9 @@ mod tests {
 
     fn graph() -> Graph {
         let wiring = json!({"counter": 1, "subscriptions": [{"topic": "my-data", "optional": true, "linked": true}]});
+        let node = json!({"wiring": wiring});
         from_value(json!({"services": [
-            {"name": "end", "subscriptions": ["my-data"], "wired": true, "message": "no\u{1b}", "node": {"wiring": wiring}},
+            {"name": "end", "subscriptions": ["my-data"], "wired": true, "message": "no\u{1b}", "node": node},
             {"name": "my-data", "ready": true, "wired": true, "replicas": [{"ready": true}]},
         ]}))
         .unwrap()

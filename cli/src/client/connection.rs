@@ -20,15 +20,15 @@ use super::{Failure, State, text};
 const PATIENCE: Duration = Duration::from_secs(15);
 
 pub enum Connection {
-    Url(Server),
-    Cluster(Cluster),
+    Url(Box<Server>),
+    Cluster(Box<Cluster>),
 }
 
 pub struct Server {
     /// With no slash at the end.
     base: String,
     authorization: Option<HeaderValue>,
-    http: Box<Client<HttpsConnector<HttpConnector>, Full<Bytes>>>,
+    http: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
 }
 
 /// The graph, and the JSON that it was read from.
@@ -59,8 +59,8 @@ impl Connection {
         tcp.set_nodelay(true);
         let connector =
             HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1().wrap_connector(tcp);
-        let http = Box::new(Client::builder(TokioExecutor::new()).build(connector));
-        Ok(Self::Url(Server { base: base.trim_end_matches('/').to_owned(), authorization, http }))
+        let http = Client::builder(TokioExecutor::new()).build(connector);
+        Ok(Self::Url(Box::new(Server { base: base.trim_end_matches('/').to_owned(), authorization, http })))
     }
 
     /// Where the graph runs, for a person.

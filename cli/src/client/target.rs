@@ -35,7 +35,7 @@ impl Target {
                 "--url names a server, and -n, --context and --kubeconfig name a cluster: give one or the other".into(),
             )),
             Some(url) => Connection::to_url(&url, self.token.as_deref()),
-            None => Cluster::open(self.kubeconfig, self.context, self.namespace).await.map(Connection::Cluster),
+            None => Ok(Connection::Cluster(Cluster::open(self.kubeconfig, self.context, self.namespace).await?.into())),
         }
     }
 }

@@ -160,9 +160,8 @@ fn all_is_well<'a>(inquiry: &Inquiry<'a>, service: &'a Service, state: Option<&S
     let name = &service.name;
     let words = if service.subscriptions.is_empty() {
         format!("All is well: `{name}` is a source, and takes publishes")
-    } else if let Some(chain) = inquiry.bottleneck(service) {
-        let cause = chain.cause();
-        format!("All is well: nothing holds up `{name}` but the calls that the app of `{cause}` has in hand")
+    } else if inquiry.bottleneck(service).is_some() {
+        format!("All is well: `{name}` waits only for calls that are under way")
     } else {
         let clocks = state.iter().flat_map(|state| &state.clocks).map(|(source, clock)| format!("`{source}` {clock}"));
         let clocks = clocks.collect::<Vec<_>>().join(", ");

@@ -117,7 +117,10 @@ mod tests {
     use super::*;
 
     fn resource(wired: Option<&str>, ready: Option<&str>) -> DynamicObject {
-        let condition = |kind, complaint: Option<&str>| json!({"type": kind, "status": if complaint.is_some() { "False" } else { "True" }, "message": complaint});
+        let condition = |kind, complaint: Option<&str>| {
+            let status = if complaint.is_some() { "False" } else { "True" };
+            json!({"type": kind, "status": status, "message": complaint})
+        };
         let conditions = [condition("Wired", wired), condition("Ready", ready)];
         from_value(
             json!({"metadata": {"name": "geo"}, "status": {"subscriptions": ["data"], "conditions": conditions}}),
@@ -126,7 +129,7 @@ mod tests {
     }
 
     fn pod(name: &str, ready: &str, sidecar: &Value, app: &Value) -> Pod {
-        let container = |name, state| json!([{"name": name, "state": state, "image": "", "imageID": "", "ready": false, "restartCount": 0}]);
+        let container = |name, state| json!([{"name": name, "state": state}]);
         let status = json!({
             "conditions": [{"type": "Ready", "status": ready}],
             "initContainerStatuses": container(SIDECAR_CONTAINER, sidecar),

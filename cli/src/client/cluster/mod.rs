@@ -42,7 +42,7 @@ pub struct Cluster {
     pods: Api<Pod>,
     /// Untyped, so that one malformed resource hides no other.
     resources: Api<DynamicObject>,
-    http: Box<Client<PortForward, Full<Bytes>>>,
+    http: Client<PortForward, Full<Bytes>>,
     /// For each topic, the pod that answered last.
     chosen: Mutex<HashMap<String, String>>,
 }
@@ -73,7 +73,7 @@ impl Cluster {
         let client = kube::Client::try_from(config).map_err(|error| unusable(&error))?;
         let pods: Api<Pod> = Api::namespaced(client.clone(), &namespace);
         let resources = Api::namespaced_with(client, &namespace, &ApiResource::erase::<ReactiveService>(&()));
-        let http = Box::new(Client::builder(TokioExecutor::new()).build(PortForward(pods.clone())));
+        let http = Client::builder(TokioExecutor::new()).build(PortForward(pods.clone()));
         Ok(Self { server, namespace, pods, resources, http, chosen: Mutex::default() })
     }
 

@@ -32,7 +32,10 @@ export function fit() {
 /** @param {Element} element Is brought into sight, if it is not. */
 export function reveal(element) {
   const [box, frame] = [element.getBoundingClientRect(), stage.getBoundingClientRect()];
-  if (!moved || (box.left > frame.left && box.right < frame.right && box.top > frame.top && box.bottom < frame.bottom)) {
+  if (
+    !moved ||
+    (box.left > frame.left && box.right < frame.right && box.top > frame.top && box.bottom < frame.bottom)
+  ) {
     return;
   }
   pan((frame.left + frame.right - box.left - box.right) / 2, (frame.top + frame.bottom - box.top - box.bottom) / 2);

@@ -35,7 +35,9 @@ export function draw(model) {
   for (const [name, slot] of [...slots].sort(([, a], [, b]) => a.column - b.column || a.row - b.row)) {
     const card = cards.get(name) ?? newCard(name);
     const service = services.get(name);
-    const kinds = service ? [service.why.verdict, service.source && "source", service.rewiring && "rewiring"] : ["unseen"];
+    const kinds = service
+      ? [service.why.verdict, service.source && "source", service.rewiring && "rewiring"]
+      : ["unseen"];
     setClasses(card, ["card", ...kinds, name === selected && "selected", related?.has(name) === false && "aside"]);
     card.title = service ? service.why.sentence.replaceAll("`", "") : `${name} is not in this graph`;
     Object.assign(card.style, {
@@ -43,7 +45,10 @@ export function draw(model) {
       height: `${metrics.height}px`,
       translate: `${slot.column * metrics.across}px ${slot.row * metrics.down - metrics.height / 2}px`,
     });
-    fill(card, ...(service ? cardContent(service, model, metrics) : [make("b", "", name), make("small", "", "not found")]));
+    fill(
+      card,
+      ...(service ? cardContent(service, model, metrics) : [make("b", "", name), make("small", "", "not found")]),
+    );
   }
   const drawn = new Set();
   for (const [name, end] of slots) {
@@ -110,7 +115,8 @@ function cardContent(service, model, metrics) {
   const ready = replicas.filter((replica) => replica.ready).length;
   const facts = [];
   if (why.verdict !== "well") facts.push(make("span", "state", why.verdict));
-  if (backlog > (why.verdict === "well" ? 9 : 0)) facts.push(make("span", "", short(backlog) + (roomy ? " queued" : "")));
+  if (backlog > (why.verdict === "well" ? 9 : 0))
+    facts.push(make("span", "", short(backlog) + (roomy ? " queued" : "")));
   if (deadLetters) facts.push(make("span", "error", roomy ? `${short(deadLetters)} dead` : `✕${short(deadLetters)}`));
   if (replicas.length > 1 || (roomy && facts.length < 2)) {
     const share = ready === replicas.length ? "" : `${ready}/`;

@@ -73,7 +73,9 @@ function take({ place, seconds, services }) {
 function announceChanges(before) {
   /** @type {(service: Service | undefined) => string[]} */
   const wired = (service) => service?.inputs.filter((input) => input.link !== "none").map(({ topic }) => topic) ?? [];
-  const changes = [...before.keys()].filter((name) => !model.services.has(name)).map((name) => `\`${name}\` is deleted`);
+  const changes = [...before.keys()]
+    .filter((name) => !model.services.has(name))
+    .map((name) => `\`${name}\` is deleted`);
   model.added.clear();
   for (const [name, service] of model.services) {
     const [was, is] = [wired(before.get(name)), wired(service)];
@@ -128,7 +130,8 @@ function showCauses(unwell) {
     const reach = others.length ? ` This affects ${count(others.length, "other service")}.` : "";
     return make("li", nearest.verdict, ...sentence(nearest.sentence, model.services), make("small", "", reach));
   });
-  if (lines.length > items.length) items.push(make("li", "", `And ${count(lines.length - items.length, "more cause")}.`));
+  if (lines.length > items.length)
+    items.push(make("li", "", `And ${count(lines.length - items.length, "more cause")}.`));
   fill(byId("causes"), ...items);
 }
 
@@ -153,7 +156,9 @@ const deselect = () => void (location.hash = "");
 const search = typed("search", HTMLInputElement);
 search.onchange = () => {
   const typedName = search.value.trim().toLowerCase();
-  const name = [typedName, ...model.services.keys()].find((name) => model.services.has(name) && name.includes(typedName));
+  const name = [typedName, ...model.services.keys()].find(
+    (name) => model.services.has(name) && name.includes(typedName),
+  );
   if (!typedName || !name) return;
   search.value = "";
   location.hash = name;

@@ -37,7 +37,10 @@ export function show({ services, rates, selected, focused }) {
   fill(byId("skipped"), short(service.skipped));
   const top = Math.max(1, ...history);
   const points = history.map((rate, at) => `${60 - history.length + at},${19.5 - (18 * rate) / top}`);
-  typed("trend-line", SVGPathElement).setAttribute("d", points.length ? `M${60 - points.length},21 ${points.join(" ")} 59,21` : "");
+  typed("trend-line", SVGPathElement).setAttribute(
+    "d",
+    points.length ? `M${60 - points.length},21 ${points.join(" ")} 59,21` : "",
+  );
   form.hidden = !service.source;
   showRows(
     "inputs",
