@@ -144,8 +144,11 @@ fn fault(service: &Service) -> Option<Matter> {
     let troubled = troubled.filter_map(|replica| Some((replica, replica.trouble.as_ref()?)));
     match troubled.max_by_key(|(_, trouble)| trouble.for_millis) {
         Some((replica, trouble)) => {
-            let place =
-                if service.replicas.len() > 1 { format!(" in replica {}", replica.name) } else { String::new() };
+            let place = if replicas().any(|other| other.trouble.is_none()) {
+                format!(" in replica {}", replica.name)
+            } else {
+                String::new()
+            };
             Some(Matter::App(format!("{} for {}{place}", trouble.cause, span(trouble.for_millis))))
         }
         None if none_ready && !service.ready && node.calls > 0 => Some(Matter::Service(format!("has no app{because}"))),

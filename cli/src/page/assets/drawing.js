@@ -30,7 +30,8 @@ export function draw(model) {
   world.className = metrics.name;
 
   const path = services.get(selected)?.why.path ?? [];
-  const related = selected && !focused ? new Set([...lineage(services, selected), ...path]) : undefined;
+  const descendants = [...services.keys()].filter((name) => selected && lineage(services, name).has(selected));
+  const related = selected && !focused ? new Set([...lineage(services, selected), ...descendants, ...path]) : undefined;
   const blamed = new Set(path.slice(1).flatMap((name, at) => [edgeKey(name, path[at]), edgeKey(path[at], name)]));
   for (const [name, slot] of [...slots].sort(([, a], [, b]) => a.column - b.column || a.row - b.row)) {
     const card = cards.get(name) ?? newCard(name);
