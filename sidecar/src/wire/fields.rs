@@ -16,13 +16,26 @@ const UNTRACED: u8 = 0;
 const TRACED: u8 = 1;
 const SAMPLED: u8 = 2;
 
+/// The last clocks in one direction of a link. They are changed in place, which spares each value an allocation.
+#[derive(Default)]
+pub(super) struct LastClocks {
+    names: Names,
+    counters: Vec<u64>,
+}
+
+impl From<&Clocks> for LastClocks {
+    fn from(clocks: &Clocks) -> Self {
+        Self { names: clocks.names().clone(), counters: clocks.counters().into() }
+    }
+}
+
 pub struct Writer<'a> {
     out: &'a mut BytesMut,
-    last: &'a mut Clocks,
+    last: &'a mut LastClocks,
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn new(out: &'a mut BytesMut, last: &'a mut Clocks) -> Self {
+    pub(super) fn new(out: &'a mut BytesMut, last: &'a mut LastClocks) -> Self {
         Self { out, last }
     }
 
@@ -87,14 +100,14 @@ impl<'a> Writer<'a> {
 
     /// Only the entries that differ from the last clocks on this link, unless the names have changed.
     pub(super) fn clocks(&mut self, clocks: &Clocks) -> &mut Self {
-        let last = std::mem::replace(self.last, clocks.clone());
-        if !last.names().same(clocks.names()) {
+        if !self.last.names.same(clocks.names()) {
+            *self.last = clocks.into();
             return self.flag(true).whole_clocks(clocks);
         }
         self.flag(false);
-        for (at, (old, new)) in last.counters().iter().zip(clocks.counters()).enumerate() {
-            if old != new {
-                self.number(at as u64 + 1).number(*new);
+        for (at, &counter) in clocks.counters().iter().enumerate() {
+            if std::mem::replace(&mut self.last.counters[at], counter) != counter {
+                self.number(at as u64 + 1).number(counter);
             }
         }
         self.number(0)
@@ -120,11 +133,11 @@ type Read<T> = Result<T, WireError>;
 
 pub struct Reader<'a> {
     input: &'a [u8],
-    last: &'a mut Clocks,
+    last: &'a mut LastClocks,
 }
 
 impl<'a> Reader<'a> {
-    pub(super) fn new(input: &'a [u8], last: &'a mut Clocks) -> Self {
+    pub(super) fn new(input: &'a [u8], last: &'a mut LastClocks) -> Self {
         Self { input, last }
     }
 
@@ -202,18 +215,15 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn clocks(&mut self) -> Read<Clocks> {
-        *self.last = if self.flag()? { self.whole_clocks()? } else { self.changed_clocks()? };
-        Ok(self.last.clone())
-    }
-
-    fn changed_clocks(&mut self) -> Read<Clocks> {
-        let nameless = || WireError::Malformed("a counter has no name");
-        let mut counters = self.last.counters().to_vec();
-        while let Some(at) = self.number()?.checked_sub(1) {
-            let counter = usize::try_from(at).ok().and_then(|at| counters.get_mut(at)).ok_or_else(nameless)?;
-            *counter = self.number()?;
+        if self.flag()? {
+            return self.whole_clocks().inspect(|clocks| *self.last = clocks.into());
         }
-        Clocks::new(self.last.names().clone(), counters).ok_or_else(nameless)
+        let nameless = || WireError::Malformed("a counter has no name");
+        while let Some(at) = self.number()?.checked_sub(1) {
+            let counter = self.number()?;
+            *usize::try_from(at).ok().and_then(|at| self.last.counters.get_mut(at)).ok_or_else(nameless)? = counter;
+        }
+        Clocks::new(self.last.names.clone(), self.last.counters.clone()).ok_or_else(nameless)
     }
 
     pub(super) fn value(&mut self) -> Read<Value> {

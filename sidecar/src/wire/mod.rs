@@ -9,8 +9,8 @@ mod tests;
 
 use bytes::{Buf, BufMut, BytesMut};
 use qprop_api::validate::VALUE_SIZE_LIMIT;
-use qprop_protocol::Clocks;
 
+use self::fields::LastClocks;
 pub use self::fields::{Reader, Writer};
 
 /// The most that one frame may hold: the largest value that a service may allow, with room for its clocks.
@@ -49,7 +49,7 @@ pub enum WireError {
 
 #[derive(Default)]
 pub struct Encoder {
-    last: Clocks,
+    last: LastClocks,
 }
 
 impl Encoder {
@@ -73,7 +73,7 @@ impl Encoder {
 
 #[derive(Default)]
 pub struct Decoder {
-    last: Clocks,
+    last: LastClocks,
 }
 
 impl Decoder {

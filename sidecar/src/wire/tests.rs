@@ -2,7 +2,7 @@ use std::fmt::Debug;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use qprop_protocol::{Content, Cutover, Down, Name, Stamp, Subscribe, Trace, Up, Value};
+use qprop_protocol::{Clocks, Content, Cutover, Down, Name, Stamp, Subscribe, Trace, Up, Value};
 
 use super::*;
 
