@@ -19,6 +19,10 @@ const BATCH_BYTES: usize = 16 << 20;
 const BATCH_EVENTS: usize = 100_000;
 /// A body up to this size is bounded by the number of connections, and never waits for a large one.
 const SMALL: usize = 8 << 10;
+/// A body over `HUGE` reserves `ALWAYS_MAPPED`, of which only the pages in use take memory. From that size on, glibc
+/// gives a freed block back to the system; a smaller one would stay with the process for good.
+const HUGE: usize = 1 << 20;
+const ALWAYS_MAPPED: usize = 33 << 20;
 /// For a byte-order mark and white space around a value of the greatest size.
 const SLACK: usize = 64;
 /// For the next bytes of a body.
@@ -86,7 +90,7 @@ impl Budget {
                 let busy = || Refusal::unavailable("too many large publishes are arriving at once");
                 permit = Some(turn.ok().and_then(Result::ok).ok_or_else(busy)?);
                 since = Some(tokio::time::Instant::now());
-                bytes.reserve_exact(most - bytes.len());
+                bytes.reserve_exact(if most > HUGE { most.max(ALWAYS_MAPPED) } else { most } - bytes.len());
             }
             if since.is_some_and(|since| since.elapsed() > PATIENCE) {
                 return Err(stalled());

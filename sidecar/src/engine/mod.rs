@@ -40,6 +40,8 @@ const RELEASE_STEP: u64 = 256;
 const WRITE_PAUSE: Duration = Duration::from_millis(1);
 /// So many bytes are worth a write at any time.
 const FULL_WRITE: usize = 32 << 10;
+/// What one input may send ahead. It is held three times over: in the input's log and link, and in the queue here.
+const CREDIT: i64 = 256 << 10;
 
 type LogNode = Node<SegmentLog>;
 
@@ -317,5 +319,5 @@ fn subscribers(assignment: &Assignment) -> Vec<Topic> {
 }
 
 fn limits(settings: &Settings, pool: &Pool) -> Limits {
-    Limits { skip_on_overflow: settings.skip_on_overflow, calls: pool.window(), ..Limits::default() }
+    Limits { skip_on_overflow: settings.skip_on_overflow, calls: pool.window(), credit: CREDIT, ..Limits::default() }
 }
