@@ -11,8 +11,8 @@ use tokio::task::JoinHandle;
 
 use crate::harness::{Up, setting};
 
-/// A source's events are numbered from 1. A request holds those that are due, but at most 40 ms of them, so that a
-/// busy machine lowers the rate and builds no endless backlog.
+/// A source's events are numbered from 1, and a request holds those that are due. Unless a rate is asked for, it holds
+/// only a few, so that a busy machine lowers the rate and builds no endless backlog.
 pub struct Load {
     source: &'static str,
     /// The number of the last acknowledged event, and its clock.
@@ -27,10 +27,11 @@ impl Load {
         let (request, last, ending) = (up.post(source), acknowledged.clone(), is_ending.clone());
         let task = tokio::spawn(async move {
             let (began, rate) = (Instant::now(), setting("RATE", 200));
+            let most = setting("RATE", 8);
             while !ending.load(Relaxed) {
                 let first = last[0].load(Relaxed) + 1;
                 tokio::time::sleep_until((began + Duration::from_micros(first * 1_000_000 / rate)).into()).await;
-                let due = (began.elapsed().as_micros() as u64 * rate / 1_000_000).clamp(first, first + rate / 25);
+                let due = (began.elapsed().as_micros() as u64 * rate / 1_000_000).clamp(first, first + most - 1);
                 let lines: String = (first..=due).map(|n| format!("{}\n", json!({"seen": {source: n}}))).collect();
                 let request = request.try_clone().unwrap().header("content-type", "application/x-ndjson");
                 let request = request.header("idempotency-key", first).body(lines);
