@@ -36,9 +36,11 @@ use self::syncer::{Job, Syncer};
 use crate::throttle::Throttle;
 
 /// The [cost](Value::cost) of the newest values that stay in memory, beside the latest one.
-const TAIL_COST: i64 = 2 << 20;
+const TAIL_COST: i64 = 1 << 20;
+/// Published values are on disk in any case, so theirs need only cover what one sync usually brings.
+const PUBLISHED_TAIL_COST: i64 = 512 << 10;
 /// The cost of the blocks that are kept for readers that lag, beside the two that were read last.
-const BLOCKS_COST: i64 = 1 << 20;
+const BLOCKS_COST: i64 = 384 << 10;
 
 pub struct SegmentLog {
     dir: PathBuf,
@@ -249,7 +251,8 @@ impl SegmentLog {
     /// Brings the tail back within its bound.
     fn evict(&mut self) {
         let mut spilled = Ok(());
-        while self.tail_cost > TAIL_COST && self.tail.len() > 1 {
+        let bound = if self.derived { TAIL_COST } else { PUBLISHED_TAIL_COST };
+        while self.tail_cost > bound && self.tail.len() > 1 {
             let (position, value) = &self.tail[0];
             if !value.is_published() {
                 spilled = self.spilled.spill(*position, value);
