@@ -69,7 +69,10 @@ pub async fn run(options: Options) -> Result<()> {
         for (title, table) in &run.results.tables {
             println!("{title}\n{}", report::table::markdown(table).replace("<sub>", "(").replace("</sub>", ")"));
         }
-        println!("{} It took {} s.\n", report::summary(&run.results.checked), start.elapsed().as_secs());
+        if run.results.checked.events > 0 {
+            println!("{}", report::summary(&run.results.checked));
+        }
+        println!("It took {} s.\n", start.elapsed().as_secs());
         if let Some(folder) = &options.results {
             run.results.save(folder, &name)?;
         }

@@ -61,12 +61,18 @@ pub async fn growth(run: &mut Run<'_>) -> Result<()> {
     ];
     for (dimension, usual, setup_at) in dimensions {
         let amounts = [usual, usual * run.size(10, 2)];
-        let (mut costs, mut works, mut memory) = (Vec::new(), Vec::new(), 0.0);
+        let (mut costs, mut direct, mut works, mut memory) = (Vec::new(), Vec::new(), Vec::new(), 0.0);
         for setup in amounts.map(setup_at) {
             let trial = run.start(&setup).await?;
             costs.push(trial.measure_for(Pace::Saturated, run.time * 3 / 4).await?.carrier_cpu);
             works.push(setup.graph.work() * setup.size as f64);
             memory = largest(&trial.peak_memories().await?);
+            run.finish(trial, &setup)?;
+
+            // Ten times the processes on the same cores cost any system more than ten times as much.
+            let setup = Setup { system: System::Direct, ..setup };
+            let trial = run.start(&setup).await?;
+            direct.push(trial.measure_for(Pace::Saturated, run.time / 4).await?.cpu);
             run.finish(trial, &setup)?;
         }
         let (cost, work) = (costs[1] / costs[0], works[1] / works[0]);
@@ -75,6 +81,7 @@ pub async fn growth(run: &mut Run<'_>) -> Result<()> {
             ("After, µs/event", costs[1]),
             ("Growth of work", work),
             (COST_PER_WORK, cost / work),
+            ("The same for direct calls", direct[1] / direct[0] / work),
             (MEMORY, memory),
         ];
         let change = format!("{} to {}", amounts[0], amounts[1]);
