@@ -72,10 +72,12 @@ impl Results {
             table.rows.push(Row { key, samples: BTreeMap::new() });
             table.rows.len() - 1
         });
+        let mut column = 0;
         for &(figure, value) in figures {
-            if !table.figures.iter().any(|known| known == figure) {
-                table.figures.push(figure.into());
-            }
+            column = 1 + table.figures.iter().position(|known| known == figure).unwrap_or_else(|| {
+                table.figures.insert(column, figure.into());
+                column
+            });
             table.rows[at].samples.entry(figure.into()).or_default().push((value * 1e4).round() / 1e4);
         }
     }
