@@ -86,7 +86,7 @@ impl Names {
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Clocks {
     names: Names,
-    counters: Box<[u64]>,
+    counters: Arc<[u64]>,
 }
 
 impl Clocks {
@@ -143,7 +143,7 @@ impl Clocks {
             match self.names.position(name.id) {
                 Some(at) if self.counters[at] >= counter => {}
                 Some(at) if self.names.0[at].source == name.source => {
-                    self.counters[at] = counter;
+                    Arc::make_mut(&mut self.counters)[at] = counter;
                     raised = true;
                 }
                 _ => {

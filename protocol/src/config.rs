@@ -81,7 +81,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             skip_on_overflow: false,
-            credit: 512 << 10,
+            credit: 256 << 10,
             calls: 256,
             call_bytes: 4 << 20,
             barrier: Duration::from_secs(5),
