@@ -67,6 +67,19 @@ async fn serve(router: axum::Router) -> String {
     url
 }
 
+fn list(items: Value) -> axum::routing::MethodRouter {
+    get(async move || axum::Json(json!({"metadata": {}, "items": items})))
+}
+
+async fn use_cluster(up: &Up, api_server: axum::Router) {
+    let kubeconfig = json!({
+        "clusters": [{"name": "test", "cluster": {"server": serve(api_server).await}}],
+        "contexts": [{"name": "test", "context": {"cluster": "test"}}],
+        "current-context": "test",
+    });
+    fs::write(up.path("kubeconfig"), kubeconfig.to_string()).unwrap();
+}
+
 #[tokio::test]
 async fn a_value_comes_back_as_it_was_typed() {
     let up = Up::ready("a", json!({})).await;
@@ -225,22 +238,33 @@ async fn with_no_url_the_kubeconfig_is_used_and_a_service_with_no_pod_is_explain
         {"type": "Ready", "status": "False", "message": "it is scaled to zero replicas"},
     ]);
     let geo = json!({"metadata": {"name": "geo"}, "status": {"conditions": conditions}});
-    let list = |items: Value| get(async move || axum::Json(json!({"metadata": {}, "items": items})));
     let resources = "/apis/qprop.dev/v1alpha1/namespaces/fleet/reactiveservices";
     let api_server = axum::Router::new()
         .route("/api/v1/namespaces/fleet/pods", list(json!([])))
         .route(resources, list(json!([geo])))
         .route(&format!("{resources}/geo"), get(async move || axum::Json(geo)));
-    let kubeconfig = json!({
-        "clusters": [{"name": "test", "cluster": {"server": serve(api_server).await}}],
-        "contexts": [{"name": "test", "context": {"cluster": "test"}}],
-        "current-context": "test",
-    });
-    fs::write(up.path("kubeconfig"), kubeconfig.to_string()).unwrap();
+    use_cluster(&up, api_server).await;
     let next = "Next: kubectl describe -n fleet rsvc/geo deployment/geo";
     run(&up, "-n fleet why geo").await.prints(&format!("`geo` is down: it is scaled to zero replicas.\n{next}\n"));
     run(&up, "get geo -n fleet").await.fails(5, "scaled to zero");
     run(&up, "graph").await.fails(1, "qprop is not installed");
+}
+
+#[tokio::test]
+async fn a_forbidden_port_forward_is_not_taken_for_a_service_that_is_down() {
+    let sidecar = json!({"name": "qprop", "state": {"running": {}}});
+    let metadata = json!({"name": "geo-1", "labels": {"qprop.dev/service": "geo"}});
+    let pod = json!({"metadata": metadata, "status": {"containerStatuses": [sidecar]}});
+    let status = json!({"kind": "Status", "status": "Failure", "reason": "Forbidden", "code": 403});
+    let forbidden = get(async move || (http::StatusCode::FORBIDDEN, axum::Json(status)));
+    let geo = json!({"metadata": {"name": "geo"}});
+    let api_server = axum::Router::new()
+        .route("/apis/qprop.dev/v1alpha1/namespaces/default/reactiveservices", list(json!([geo])))
+        .route("/api/v1/namespaces/default/pods", list(json!([pod])))
+        .route("/api/v1/namespaces/default/pods/geo-1/portforward", forbidden);
+    let up = Up::prepare("", json!({}));
+    use_cluster(&up, api_server).await;
+    run(&up, "why geo").await.fails(1, "you need `get` and `create` on pods/portforward");
 }
 
 #[tokio::test]

@@ -11,14 +11,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use http::{HeaderValue, Request, Response, StatusCode, header};
+use http::{HeaderValue, Request, Response, header};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{ApiResource, DynamicObject, ListParams};
-use kube::client::UpgradeConnectionError;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Config, ResourceExt};
 use qprop_api::graph::{Graph, Service};
@@ -155,7 +154,7 @@ impl Cluster {
         *request.uri_mut() = format!("http://{pod}{}", request.uri()).parse().expect("a pod's name is a host name");
         request.headers_mut().insert(header::HOST, HeaderValue::from_static("localhost"));
         self.http.request(request).await.map_err(|error| match error.source().and_then(|e| e.downcast_ref()) {
-            Some(kube::Error::UpgradeConnection(UpgradeConnectionError::ProtocolSwitch(StatusCode::FORBIDDEN))) => {
+            Some(kube::Error::Api(status)) if status.code == 403 => {
                 let namespace = &self.namespace;
                 Failure::Refused(format!("you need `get` and `create` on pods/portforward in namespace {namespace}"))
             }
