@@ -157,7 +157,7 @@ impl Clocks {
 
     /// Whether exactly one counter has risen since `earlier`, by one.
     pub(crate) fn is_one_tick_after(&self, earlier: &Self) -> bool {
-        let ticks = self.counters.iter().zip(&earlier.counters).map(|(now, then)| now.abs_diff(*then));
+        let ticks = self.counters.iter().zip(earlier.counters()).map(|(now, then)| now.abs_diff(*then));
         self.names.same(&earlier.names) && ticks.fold(0, u64::saturating_add) == 1
     }
 
