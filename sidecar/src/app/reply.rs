@@ -48,19 +48,9 @@ pub fn judge(answer: &Answer, asked: Asked) -> Verdict {
         200..=299 if answer.too_large && asked.calls > 1 => Verdict::Split,
         200..=299 if answer.too_large => all(too_large(asked)),
         200..=299 if body.is_empty() => all(Reply::Absent),
-        200..=299 if asked.batched => match serde_json::from_slice::<Vec<&RawValue>>(body) {
-            Ok(items) if items.len() == asked.calls => {
-                Verdict::Replies(items.into_iter().map(|raw| item(raw, answer, asked)).collect())
-            }
-            Ok(items) => all(Reply::Error(format!(
-                "the app answered a batch of {} calls with an array of {} items",
-                asked.calls,
-                items.len()
-            ))),
-            Err(error) => {
-                all(Reply::Error(format!("the app's reply to a batch is not a JSON array: {}", brief(error))))
-            }
-        },
+        200..=299 if asked.batched => {
+            batch(body, answer, asked).map_or_else(|why| all(Reply::Error(why)), Verdict::Replies)
+        }
         200..=299 => all(match serde_json::from_slice(body) {
             Ok(raw) => value(raw, answer, asked),
             Err(error) => Reply::Error(format!("the app's reply is not JSON: {}", brief(error))),
@@ -95,6 +85,35 @@ fn value(raw: &RawValue, answer: &Answer, asked: Asked) -> Reply {
     match raw.get().as_bytes() {
         json if json.len() as u64 > asked.max_value_size => too_large(asked),
         json => Reply::Value(answer.body.slice_ref(json)),
+    }
+}
+
+/// An item that is exactly `{"value": …}`. A reply of only these takes one pass to read, and any other takes two.
+#[derive(Deserialize)]
+enum Plain<'a> {
+    #[serde(rename = "value", borrow)]
+    Value(&'a RawValue),
+}
+
+fn batch(body: &[u8], answer: &Answer, asked: Asked) -> Result<Vec<Reply>, String> {
+    let replies: Vec<_> = match serde_json::from_slice::<Vec<Plain>>(body) {
+        Ok(items) => items.into_iter().map(|Plain::Value(raw)| value(raw, answer, asked)).collect(),
+        Err(_) => {
+            let items: Vec<&RawValue> = serde_json::from_slice(body)
+                .map_err(|error| format!("the app's reply to a batch is not a JSON array: {}", brief(error)))?;
+            // Only a reply of the right length is worth a message for each item.
+            check_length(items.len(), asked)?;
+            items.into_iter().map(|raw| item(raw, answer, asked)).collect()
+        }
+    };
+    check_length(replies.len(), asked).map(|()| replies)
+}
+
+fn check_length(items: usize, Asked { calls, .. }: Asked) -> Result<(), String> {
+    if items == calls {
+        Ok(())
+    } else {
+        Err(format!("the app answered a batch of {calls} calls with an array of {items} items"))
     }
 }
 
@@ -186,9 +205,17 @@ mod tests {
     }
 
     #[test]
+    fn a_batch_of_only_values_is_read_as_strictly_as_any() {
+        assert_eq!(replies(judged(200, r#"[{"value": null}, { "value" : 1.10 }]"#, 2, true)), ["null", "1.10"]);
+        assert_eq!(replies(judged(200, r#"[{"value": 1, "error": "why"}]"#, 1, true)), ["error: why"]);
+        assert!(replies(judged(200, r#"["value"]"#, 1, true))[0].starts_with("error: an item"));
+    }
+
+    #[test]
     fn a_bad_reply_to_a_batch_fails_all_its_calls() {
         let short = "error: the app answered a batch of 2 calls with an array of 1 items";
         assert_eq!(replies(judged(200, "[{}]", 2, true)), [short, short]);
+        assert_eq!(replies(judged(200, r#"[{"value": 1}]"#, 2, true)), [short, short]);
         assert!(replies(judged(200, "{}", 1, true))[0].contains("not a JSON array"));
         assert_eq!(replies(judged(204, "", 2, true)), ["absent", "absent"]);
         assert_eq!(judged(413, "", 2, true), Verdict::Split);

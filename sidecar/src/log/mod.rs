@@ -36,7 +36,7 @@ use self::syncer::{Job, Syncer};
 use crate::throttle::Throttle;
 
 /// The [cost](Value::cost) of the newest values that stay in memory, beside the latest one.
-const TAIL_COST: i64 = 1 << 20;
+const TAIL_COST: i64 = 768 << 10;
 /// Published values are on disk in any case, so theirs need only cover what one sync usually brings.
 const PUBLISHED_TAIL_COST: i64 = 512 << 10;
 /// The cost of the blocks that are kept for readers that lag, beside the two that were read last.
