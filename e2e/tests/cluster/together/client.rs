@@ -22,13 +22,16 @@ fn a_user_publishes_reads_and_finds_a_broken_app_with_one_command() {
         Service::relay("dashboard", &["data", "geo"]),
     ]);
     namespace.await_ready();
-    let replicas = namespace.await_pods("geo", 2);
+    // The commands go by the pods' status, which may be behind the services'.
+    let [_, replicas, _] = [("data", 1), ("geo", 2), ("dashboard", 1)].map(|(name, n)| namespace.await_pods(name, n));
     let qprop = |arguments: &[&str]| -> Command {
         let mut qprop = command(&std::env::var("QPROP").expect("`e2e/kind test` sets QPROP"), arguments);
         qprop.args(["-n", &namespace.name]);
         qprop
     };
-    let json = |arguments: &[&str]| -> Value { serde_json::from_str(&output(&mut qprop(arguments)).unwrap()).unwrap() };
+    let json = |arguments: &[&str]| -> Value {
+        serde_json::from_str(&until("an answer", || output(&mut qprop(arguments)))).unwrap()
+    };
     let publish = |number| {
         output(qprop(&["publish", "data"]).stdin(input(&json!(Trace::event("data", number)).to_string()))).unwrap()
     };
@@ -38,9 +41,12 @@ fn a_user_publishes_reads_and_finds_a_broken_app_with_one_command() {
     };
 
     namespace.step("graph, publish, get and watch");
-    let graph = json(&["graph", "-o", "json", "--context", "kind-qprop"]);
-    let dashboard = items(&graph["services"]).iter().find(|service| service["name"] == "dashboard").unwrap();
-    assert_eq!((&dashboard["subscriptions"], &dashboard["ready"]), (&json!(["data", "geo"]), &json!(true)));
+    until("graph to show the running services", || {
+        let graph = json(&["graph", "-o", "json", "--context", "kind-qprop"]);
+        let dashboard = items(&graph["services"]).iter().find(|service| service["name"] == "dashboard").unwrap();
+        ensure!(dashboard["subscriptions"] == json!(["data", "geo"]) && dashboard["ready"] == true, "{graph}");
+        Ok(())
+    });
     publish(1);
     read_after(1);
     let watch = Background::start(&mut qprop(&["watch", "dashboard", "-o", "json"]));
@@ -56,7 +62,8 @@ fn a_user_publishes_reads_and_finds_a_broken_app_with_one_command() {
     namespace.step("each replica gives the same answer");
     for replica in &replicas {
         let arguments = ["exec", replica.name(), "--container=qprop", "--", "qprop", "get", "geo", "-o", "json"];
-        let answer = namespace.kubectl(&[&arguments[..], &["--url", "http://127.0.0.1:7700"]].concat());
+        let arguments = [&arguments[..], &["--url", "http://127.0.0.1:7700"]].concat();
+        let answer = until("the replica's answer", || output(&mut namespace.command("kubectl", &arguments)));
         assert_eq!(serde_json::from_str::<Value>(&answer).unwrap(), json(&["get", "geo", "-o", "json"]));
     }
 
