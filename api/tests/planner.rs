@@ -290,3 +290,30 @@ fn random_edits_and_deaths_never_make_a_cycle_and_always_converge() {
         }
     }
 }
+
+#[test]
+fn a_former_input_is_released_while_a_later_change_is_still_under_way() {
+    let mut bench = Bench::running("a b c d=a,b");
+    bench.declare("a b c d=b");
+    bench.direct(usize::MAX);
+    bench.wall += PATIENCE;
+    bench.declare("a b c d=b,c");
+    let first = bench.stored["d"].wiring.clone();
+    bench.direct(usize::MAX);
+    assert_eq!(bench.stored["a"].subscribers, ["d"]);
+
+    // The second change may be waiting for values that a log kept full for `d` holds up.
+    bench.nodes.insert("d".into(), Status { wiring: first, rewiring: true, ..Status::default() });
+    bench.direct(usize::MAX);
+    assert_eq!(bench.stored["a"].subscribers, [""; 0]);
+}
+
+#[test]
+fn a_service_that_counted_past_its_wiring_gets_a_higher_counter() {
+    let mut bench = Bench::running("a b=a c=b");
+    let reached = bench.wall + 5000;
+    bench.nodes.get_mut("b").unwrap().counter = reached;
+    bench.settle();
+    assert_eq!((bench.wiring().as_str(), bench.rewired.len()), ("a b=a c=b", 1));
+    assert!(bench.stored["b"].wiring.counter > reached);
+}

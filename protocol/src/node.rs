@@ -27,6 +27,8 @@ use crate::{Clocks, Config, Cutover, Effect, Limits, Log, Name, Now, Topic, Valu
 pub struct Node<L> {
     name: Name,
     counter: u64,
+    /// The highest value of that counter that a neighbour remembers.
+    counter_held: u64,
     wiring: Wiring,
     limits: Limits,
     now: Now,
@@ -90,6 +92,7 @@ impl<L: Log> Node<L> {
         let mut node = Self {
             name: Name::new(topic, wiring.is_source()),
             counter: wiring.counter,
+            counter_held: 0,
             limits,
             now,
             effects: wiring.inputs().cloned().map(Effect::Link).collect(),

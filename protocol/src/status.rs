@@ -13,7 +13,7 @@ pub struct Status {
     pub rewiring: bool,
     /// An ancestor's change of subscriptions has yet to pass this node.
     pub passing: bool,
-    /// The node's own counter.
+    /// The node's own counter, or a higher one that a neighbour remembers from an earlier run.
     pub counter: u64,
     /// The topic has a state that readers may see.
     pub available: bool,
@@ -31,6 +31,19 @@ pub struct Status {
     pub emitted: u64,
     /// Events merged into a later update, or dropped from a full log, since the node started.
     pub skipped: u64,
+}
+
+impl Status {
+    /// Whether a derived node has counted past its wiring, as when it leapt while it was still a source. After a restart
+    /// its subscribers would take its values for old ones, so the director must give it a higher counter.
+    pub fn is_outrun(&self) -> bool {
+        !self.wiring.is_source() && !self.rewiring && self.counter > self.wiring.counter
+    }
+
+    /// Whether the node has this input, in use or joining.
+    pub fn reads(&self, topic: &str) -> bool {
+        self.wiring.inputs().chain(self.inputs.iter().map(|input| &input.topic)).any(|input| **input == *topic)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -42,13 +42,19 @@ impl<'a> Draft<'a> {
         self.world.node(name).is_some_and(|node| node.wiring.counter >= counter && !node.rewiring)
     }
 
+    /// Whether the service needs its assigned wiring again, under a higher counter.
+    pub fn is_outrun(&self, name: &str) -> bool {
+        self.is_confirmed(name) && self.world.node(name).is_some_and(|node| node.is_outrun())
+    }
+
     fn may_read(&self, subscriber: &str, input: &str) -> bool {
         let Some(assignment) = self.assignments.get(subscriber) else { return false };
         if assignment.wiring.inputs().any(|topic| **topic == *input) {
             return true;
         }
         match self.world.node(subscriber) {
-            Some(_) => !self.is_confirmed(subscriber),
+            // Not by whether its latest change is through, which may wait for the very log that is kept full for it.
+            Some(node) => node.reads(input),
             // It comes back with the assigned wiring, or finds that its former input refuses it.
             None => !self.world.is_stopped(subscriber) && self.world.age(assignment) < PATIENCE,
         }
@@ -166,6 +172,7 @@ impl<'a> Draft<'a> {
         self.assignments.iter().all(|(name, assignment)| {
             targets.get(name).is_some_and(|target| target.is_met_by(&assignment.wiring))
                 && (self.is_confirmed(name) || self.world.node(name).is_none())
+                && !self.is_outrun(name)
                 && assignment.subscribers.len() == assigned.subscribers(name).count()
         })
     }

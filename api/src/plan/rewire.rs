@@ -18,7 +18,7 @@ pub(super) fn begin(draft: &mut Draft, targets: &Targets) {
         let (wiring, target) = (&draft.assignments[*name].wiring, &targets[*name]);
         let is_yet_to_run = wiring.inputs().next().is_none() && draft.world.node(name).is_none();
         draft.world.stored.contains_key(*name)
-            && !target.is_met_by(wiring)
+            && (!target.is_met_by(wiring) || draft.is_outrun(name))
             && !(is_yet_to_run && draft.must_run_before_joining(name, target, &assigned))
     };
     let mut pending = assigned.inputs_first(targets.keys().filter(is_pending));

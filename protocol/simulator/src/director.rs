@@ -104,6 +104,14 @@ impl World {
         }
     }
 
+    /// Gives a higher counter to a service that has counted past its stored one. Says whether there was one.
+    pub(crate) fn renumber(&mut self) -> bool {
+        let is_outrun = |&id: &Id| self.status_of(id).is_some_and(|status| status.is_outrun());
+        let Some(id) = self.living().find(is_outrun) else { return false };
+        self.store(id, self.services[id].wiring.subscriptions.clone());
+        true
+    }
+
     fn is_rewiring(&self) -> bool {
         self.living().any(|id| {
             let stored = self.services[id].wiring.counter;
@@ -144,7 +152,7 @@ impl World {
 
     fn next_counter(&self, id: Id) -> u64 {
         let wiring = &self.services[id].wiring;
-        let counted = self.status_of(id).filter(|status| status.wiring.is_source()).map_or(0, |status| status.counter);
+        let counted = self.status_of(id).map_or(0, |status| status.counter);
         // The director's clock is that of the first service.
         counter_after(wiring.counter.max(counted), self.clock(0).wall)
     }
@@ -167,17 +175,18 @@ impl World {
         self.release_inputs(id);
     }
 
-    /// Once the stored wiring runs, former inputs no longer keep values for the service.
+    /// Once the service has let go of a former input, that no longer keeps values for it.
     fn release_inputs(&mut self, id: Id) {
         let service = &self.services[id];
         let wired = if service.exists { self.inputs_of(id) } else { Vec::new() };
         let is_former = |input: &Id| !wired.contains(input) && self.services[*input].subscribers.contains(&id);
         let former: Vec<Id> = (0..self.services.len()).filter(is_former).collect();
-        if former.is_empty() {
-            return;
-        }
-        if service.exists && self.status_of(id).is_some_and(|status| status.wiring != service.wiring) {
-            return self.after(5 * MS, move |world| world.release_inputs(id));
+        let status = self.status_of(id).filter(|_| service.exists);
+        let (read, former): (Vec<Id>, Vec<Id>) = former
+            .into_iter()
+            .partition(|&input| status.as_ref().is_some_and(|status| status.reads(&self.name(input))));
+        if !read.is_empty() {
+            self.after(5 * MS, move |world| world.release_inputs(id));
         }
         for input in former {
             self.services[input].subscribers.retain(|&subscriber| subscriber != id);

@@ -162,7 +162,11 @@ impl World {
 
     /// Runs until nothing is left to happen, and judges whether the graph has converged.
     pub fn settle(&mut self) {
-        self.run_until(self.now + SETTLING_TIME);
+        let end = self.now + SETTLING_TIME;
+        self.run_until(end);
+        while self.agenda.is_empty() && self.renumber() {
+            self.run_until(end);
+        }
         if !self.agenda.is_empty() {
             self.judge.stall("the graph never falls silent".into());
             self.agenda.clear();

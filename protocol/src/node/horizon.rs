@@ -45,7 +45,9 @@ impl<L: Log> Node<L> {
     fn fix_horizon(&mut self) {
         self.survey = None;
         if self.horizon.is_none() {
-            self.horizon = Some(self.heard_horizon());
+            let horizon = self.heard_horizon();
+            self.counter_held = self.counter_held.max(horizon.by_id(self.name.id()).unwrap_or(0));
+            self.horizon = Some(horizon);
             if let Some(latest) = self.latest_value() {
                 self.show(latest);
             }

@@ -131,6 +131,7 @@ impl<L: Log> Node<L> {
         self.time = self.time.max(time);
         self.add_waypoints(held.iter().map(|held| held.clocks.clone()).chain(waypoints));
         if let Some(held) = held {
+            self.counter_held = self.counter_held.max(held.clocks.by_id(self.name.id()).unwrap_or(0));
             self.offer(held, sealed);
         }
     }

@@ -22,7 +22,7 @@ impl<L: Log> Node<L> {
             wiring: self.wiring.clone(),
             rewiring: self.change.is_some(),
             passing: self.cutovers.iter().any(|cutover| cutover.topic != *self.topic()),
-            counter: self.counter,
+            counter: self.counter.max(self.counter_held),
             available: self.available,
             sources,
             contested: self.contested && self.ancestry.is_some(),

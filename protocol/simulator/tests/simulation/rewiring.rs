@@ -128,3 +128,19 @@ fn an_input_that_is_briefly_out_of_reach_is_waited_for_before_it_is_removed_abov
         settled(world).assert_flawless();
     }
 }
+
+#[test]
+fn a_source_that_leaps_past_its_next_wiring_survives_a_restart_as_a_derived_node() {
+    let mut world = quiet_chain();
+    world.isolate("y", 100 * MS);
+    world.crash_losing_disk("b", MS);
+    world.run_for(10 * MS);
+    world.rewire("b", &["a"]);
+    world.run_for(500 * MS);
+    assert!(world.status("b").is_outrun());
+    world.crash("b", MS);
+    assert!(world.publish("a", 2));
+    world.settle();
+    assert_eq!(world.history("join").last(), Some(&4));
+    world.verdict().assert_safe();
+}
