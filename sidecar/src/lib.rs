@@ -16,6 +16,7 @@ pub mod log;
 pub mod metrics;
 mod options;
 mod peer;
+mod pooled;
 pub mod replicas;
 mod server;
 mod sidecar;
@@ -27,5 +28,6 @@ pub mod trace;
 pub mod wire;
 
 pub use options::Options;
+pub use pooled::Pooled;
 pub use server::Server;
 pub use startup::{run, serve};

@@ -1,7 +1,6 @@
 //! Has a request answered by the active sidecar, whichever replica it came to.
 
 use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -14,13 +13,12 @@ use futures::{FutureExt, StreamExt};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full};
-use hyper::rt::{Read, ReadBufCursor, Write};
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::{Connected, Connection};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::time::{Instant, sleep};
 
 use super::{Api, Refusal};
+use crate::Pooled;
 use crate::engine::Handle;
 use crate::link::handshake::{self, Stream};
 use crate::sidecar::{Role, Sidecar};
@@ -161,9 +159,9 @@ impl Forwarder {
 struct Connector(Arc<Sidecar>);
 
 impl tower::Service<Uri> for Connector {
-    type Response = ToReplica;
+    type Response = Pooled<Stream>;
     type Error = io::Error;
-    type Future = BoxFuture<'static, io::Result<ToReplica>>;
+    type Future = BoxFuture<'static, io::Result<Pooled<Stream>>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
@@ -173,37 +171,8 @@ impl tower::Service<Uri> for Connector {
         let sidecar = self.0.clone();
         async move {
             let address = uri.authority().map_or("", |authority| authority.as_str());
-            Ok(ToReplica(TokioIo::new(handshake::connect(&sidecar, &sidecar.topic, address).await?)))
+            Ok(Pooled::new(handshake::connect(&sidecar, &sidecar.topic, address).await?))
         }
         .boxed()
-    }
-}
-
-/// Exists only because the client's pool wants [`Connection`] of a stream.
-struct ToReplica(TokioIo<Stream>);
-
-impl Connection for ToReplica {
-    fn connected(&self) -> Connected {
-        Connected::new()
-    }
-}
-
-impl Read for ToReplica {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: ReadBufCursor<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, buf)
-    }
-}
-
-impl Write for ToReplica {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, buf)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }
