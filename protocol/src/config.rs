@@ -42,6 +42,10 @@ impl Wiring {
     pub fn inputs(&self) -> impl Iterator<Item = &Topic> {
         self.subscriptions.iter().filter(|s| s.linked).map(|s| &s.topic)
     }
+
+    pub fn has_input(&self, topic: &str) -> bool {
+        self.inputs().any(|input| **input == *topic)
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -42,7 +42,7 @@ impl Status {
 
     /// Whether the node has this input, in use or joining.
     pub fn reads(&self, topic: &str) -> bool {
-        self.wiring.inputs().chain(self.inputs.iter().map(|input| &input.topic)).any(|input| **input == *topic)
+        self.wiring.has_input(topic) || self.inputs.iter().any(|input| *input.topic == *topic)
     }
 }
 

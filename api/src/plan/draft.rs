@@ -49,7 +49,7 @@ impl<'a> Draft<'a> {
 
     fn may_read(&self, subscriber: &str, input: &str) -> bool {
         let Some(assignment) = self.assignments.get(subscriber) else { return false };
-        if assignment.wiring.inputs().any(|topic| **topic == *input) {
+        if assignment.wiring.has_input(input) {
             return true;
         }
         match self.world.node(subscriber) {

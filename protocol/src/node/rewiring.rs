@@ -32,7 +32,7 @@ enum Phase {
 
 impl Change {
     fn removes(&self, input: &Input) -> bool {
-        self.wiring.inputs().all(|topic| *topic != input.topic)
+        !self.wiring.has_input(&input.topic)
     }
 }
 
@@ -42,7 +42,7 @@ impl<L: Log> Node<L> {
         if wiring.counter <= self.target_wiring().counter {
             return;
         }
-        for abandoned in self.joining.extract_if(.., |input| wiring.inputs().all(|topic| *topic != input.topic)) {
+        for abandoned in self.joining.extract_if(.., |input| !wiring.has_input(&input.topic)) {
             self.effects.push_back(Effect::Unlink(abandoned.topic));
         }
         for topic in wiring.inputs() {

@@ -95,9 +95,10 @@ impl<L: Log> Node<L> {
     }
 
     pub(super) fn offer(&mut self, value: Value, sealed: bool) {
-        let counter = value.clocks.by_id(self.name.id()).filter(|&c| self.name.is_source() && c >= self.origin.known);
-        if let Some(counter) =
-            counter.filter(|&counter| self.last_cut.is_none() || !self.origin.made.contains(&counter))
+        if self.name.is_source()
+            && let Some(counter) = value.clocks.by_id(self.name.id())
+            && counter >= self.origin.known
+            && !self.origin.made.contains(&counter)
             && self.origin.offer.as_ref().is_none_or(|best| (counter, sealed) > (best.counter, best.sealed))
         {
             self.origin.offer = Some(Offer { counter, sealed, value });
