@@ -2,10 +2,12 @@
 
 pub mod client;
 pub mod control;
+pub mod encoding;
 pub mod graph;
 pub mod lease;
 pub mod manifest;
 pub mod plan;
+pub mod reason;
 pub mod resource;
 pub mod scalar;
 pub mod validate;

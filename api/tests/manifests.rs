@@ -96,10 +96,13 @@ fn a_template_may_hold_any_kind_of_kubernetes_value() {
 fn any_usual_encoding_gives_the_same_result() {
     let text = format!("\u{feff}{}", service("a", "  initial: |\n    né\n    là").replace('\n', "\r\n"));
     let utf16 = |bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
-    for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+    let utf32 = Vec::from_iter(text.chars().flat_map(|c| u32::from(c).to_le_bytes()));
+    for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), utf32] {
         assert_eq!(read(bytes).unwrap()["a"].settings.initial.as_deref(), Some(r#""né\nlà\n""#));
     }
-    assert_eq!(read(b"a: 1\nb: n\xe9\n").unwrap_err(), ["2: is not UTF-8 text; save the file as UTF-8"]);
+    for latin in [b"a: 1\nb: n\xe9\n", b"a: 1\rb: n\xe9\r"] {
+        assert_eq!(read(latin).unwrap_err(), ["2: is not UTF-8 text; save the file as UTF-8"]);
+    }
 }
 
 #[test]

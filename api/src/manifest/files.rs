@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use super::yaml::Fault;
+use crate::encoding::{self, Undecodable};
 
 const FILE_LIMIT: u64 = 4 << 20;
 
@@ -38,23 +39,13 @@ pub(super) fn read(file: &Path) -> Result<String, Fault> {
     if read.map_err(|error| (0, format!("cannot be read: {error}")))? as u64 > FILE_LIMIT {
         return Err((0, format!("is larger than {} MiB; split it into several files", FILE_LIMIT >> 20)));
     }
-    let text = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(&bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(&bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes).map_err(|error| {
-            let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-            (valid.split(|byte| *byte == b'\n').count(), "is not UTF-8 text; save the file as UTF-8".to_owned())
-        })?,
-    };
+    let text = encoding::decode(bytes).map_err(|error| match error {
+        Undecodable::NotUtf8 { line, .. } => (line, "is not UTF-8 text; save the file as UTF-8".into()),
+        Undecodable::Damaged { bits } => (0, format!("is not valid UTF-{bits} text; save it as UTF-8")),
+    })?;
     if text.contains('\0') {
-        return Err((0, "is not UTF-8 or UTF-16 text; save it as UTF-8".into()));
+        return Err((0, "is not text, since it holds a zero byte; save it as UTF-8".into()));
     }
     // Files that were joined have a mark at the start of each part.
     Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Fault> {
-    let (pairs, rest) = bytes.as_chunks();
-    let text = String::from_utf16(&Vec::from_iter(pairs.iter().copied().map(unit))).ok().filter(|_| rest.is_empty());
-    text.ok_or((0, "is not valid UTF-16 text; save it as UTF-8".into()))
 }

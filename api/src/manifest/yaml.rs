@@ -116,7 +116,8 @@ fn map(items: Vec<Node>) -> Result<Kind, String> {
     Ok(Kind::Map(entries))
 }
 
-/// As kubectl reads it, so that a manifest means the same on a laptop and in a cluster.
+/// As kubectl reads it, so that a manifest means the same on a laptop and in a cluster. The exceptions are `y` and `n`,
+/// which kubectl takes for booleans and manifests use as names.
 fn plain(text: &str) -> Kind {
     match text {
         "" | "~" | "null" | "Null" | "NULL" => Kind::Null,

@@ -69,15 +69,13 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// A deleted service that still runs stays until its subscribers have cut over, however long their backlog. One that
-    /// gives no values would only keep them waiting.
+    /// A deleted service that still runs stays until its subscribers have cut over, however long their backlog. One
+    /// that gives no values would only keep them waiting.
     pub fn retire_deleted(&mut self) -> Vec<String> {
         let is_needed = |deleted: &Assignment| {
             let Some(report) = self.world.active(&deleted.topic) else { return false };
             deleted.subscribers.iter().map(|name| &self.assignments[name]).any(|subscriber| {
-                report.ready
-                    || self.world.age(subscriber) < SILENCE
-                    || subscriber.wiring.inputs().any(|topic| **topic == *deleted.topic)
+                report.ready || self.world.age(subscriber) < SILENCE || subscriber.wiring.has_input(&deleted.topic)
             })
         };
         let deleted = self.assignments.values().filter(|a| !self.world.declared.contains_key(&a.topic));

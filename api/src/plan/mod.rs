@@ -88,6 +88,7 @@ pub struct Verdict {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Judgement {
     pub holds: bool,
+    /// One of [`crate::reason`].
     pub reason: &'static str,
     pub message: String,
 }

@@ -6,6 +6,7 @@ use qprop_protocol::{Subscription, Wiring};
 
 use super::{Declared, Judgement, World};
 use crate::edges::{Edges, describe_cycle};
+use crate::reason;
 
 pub(super) type Targets = BTreeMap<String, Target>;
 
@@ -62,11 +63,11 @@ fn declared_target(world: &World, edges: &Edges, name: &str, declared: &Declared
     for subscription in &declared.subscriptions {
         let topic = subscription.topic.as_str();
         let obstacle = if !world.declared.contains_key(topic) {
-            Some(Judgement::no("TopicNotFound", format!("topic `{topic}` does not exist")))
-        } else if world.stored.get(name).is_some_and(|stored| stored.wiring.inputs().any(|input| **input == *topic)) {
+            Some(Judgement::no(reason::TOPIC_NOT_FOUND, format!("topic `{topic}` does not exist")))
+        } else if world.stored.get(name).is_some_and(|stored| stored.wiring.has_input(topic)) {
             None
         } else {
-            edges.cycle(topic, name).map(|cycle| Judgement::no("Cycle", describe_cycle(topic, &cycle)))
+            edges.cycle(topic, name).map(|cycle| Judgement::no(reason::CYCLE, describe_cycle(topic, &cycle)))
         };
         let (optional, linked) = (subscription.optional, obstacle.is_none());
         target.subscriptions.push(Subscription { topic: topic.into(), optional, linked });

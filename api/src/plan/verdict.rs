@@ -1,6 +1,6 @@
 //! Whether each service is wired and ready, and if not, why.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use qprop_protocol::Wiring;
 
@@ -8,6 +8,7 @@ use super::draft::Draft;
 use super::target::Targets;
 use super::{Judgement, PATIENCE, Verdict};
 use crate::edges::Edges;
+use crate::reason;
 
 impl Judgement {
     fn yes(reason: &'static str, message: &str) -> Self {
@@ -32,25 +33,24 @@ pub(super) fn verdicts(draft: &Draft, targets: &Targets) -> BTreeMap<String, Ver
         let upstream = required.find_map(|s| Some((&*s.topic, faults.get(&*s.topic)?.clone())));
         let mut ready = ready_by_itself(draft, targets, name);
         match upstream {
-            Some((input, (origin, fault))) if ready.holds || ready.reason == "Waiting" => {
+            Some((input, (origin, fault))) if ready.holds || ready.reason == reason::WAITING => {
                 let through = if input == origin { String::new() } else { format!(", which waits for `{origin}`") };
                 let mut message = format!("waits for `{input}`{through}: {}", fault.message);
                 if let Some(own) = app_trouble(draft, name) {
                     message = format!("its app {own}, and it {message}");
                 }
-                ready = Judgement::no("InputNotReady", message);
+                ready = Judgement::no(reason::INPUT_NOT_READY, message);
                 faults.insert(name, (origin, fault));
             }
             _ if !ready.holds => drop(faults.insert(name, (name, ready.clone()))),
             _ => {}
         }
-        let sources: BTreeSet<&str> = draft.sources(name, &edges);
         let verdict = Verdict {
             wired: wired(draft, targets, name),
             ready,
             subscriptions: wiring.inputs().map(ToString::to_string).collect(),
             subscribers: edges.subscribers(name).map(String::from).collect(),
-            sources: sources.into_iter().map(String::from).collect(),
+            sources: draft.sources(name, &edges).into_iter().map(String::from).collect(),
         };
         verdicts.insert(name.clone(), verdict);
     }
@@ -74,17 +74,17 @@ fn wired(draft: &Draft, targets: &Targets, name: &str) -> Judgement {
         return Judgement::no(first.reason, messages.join("; "));
     }
     let is_silent = world.node(name).is_none();
+    // A sidecar that is down starts with the assigned wiring, so its word is not awaited for ever.
+    let is_awaited = !world.is_stopped(name) && (assignment.new || world.age(assignment) < PATIENCE);
     if !target.is_met_by(&assignment.wiring) {
         let awaited = if is_silent { "its sidecar, or for an earlier change" } else { "an earlier change" };
-        Judgement::no("Rewiring", format!("its change of subscriptions waits for {awaited}"))
-    } else if draft.is_confirmed(name) || (is_silent && world.is_stopped(name)) {
-        Judgement::yes("Wired", "the running subscriptions are the declared ones")
+        Judgement::no(reason::REWIRING, format!("its change of subscriptions waits for {awaited}"))
+    } else if draft.is_confirmed(name) || (is_silent && !is_awaited) {
+        Judgement::yes(reason::WIRED, "the running subscriptions are the declared ones")
     } else if is_silent && assignment.new {
-        Judgement::no("Starting", "waits for its sidecar to start")
-    } else if is_silent && world.age(assignment) >= PATIENCE {
-        Judgement::yes("Wired", "the running subscriptions are the declared ones")
+        Judgement::no(reason::STARTING, "waits for its sidecar to start")
     } else {
-        Judgement::no("Rewiring", "its change of subscriptions has yet to take effect")
+        Judgement::no(reason::REWIRING, "its change of subscriptions has yet to take effect")
     }
 }
 
@@ -92,13 +92,13 @@ fn ready_by_itself(draft: &Draft, targets: &Targets, name: &str) -> Judgement {
     if let Some(unlinked) = running(draft, name).subscriptions.iter().find(|s| !s.linked && !s.optional) {
         return match targets[name].obstacles.iter().find(|(topic, _)| **topic == *unlinked.topic) {
             Some((_, obstacle)) => obstacle.clone(),
-            None => Judgement::no("Rewiring", format!("waits to be wired to `{}`", unlinked.topic)),
+            None => Judgement::no(reason::REWIRING, format!("waits to be wired to `{}`", unlinked.topic)),
         };
     }
     match draft.world.active(name) {
-        _ if draft.world.is_stopped(name) => Judgement::no("ScaledToZero", "it is scaled to zero replicas"),
-        None => Judgement::no("NoActiveReplica", "no sidecar of it is active"),
-        Some(report) if report.ready => Judgement::yes("Ready", "values can flow"),
-        Some(report) => Judgement::no("Waiting", &report.message),
+        _ if draft.world.is_stopped(name) => Judgement::no(reason::SCALED_TO_ZERO, "it is scaled to zero replicas"),
+        None => Judgement::no(reason::NO_ACTIVE_REPLICA, "no sidecar of it is active"),
+        Some(report) if report.ready => Judgement::yes(reason::READY, "values can flow"),
+        Some(report) => Judgement::no(reason::WAITING, &report.message),
     }
 }

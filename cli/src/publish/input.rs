@@ -1,5 +1,6 @@
 //! Finds the JSON values in a file, however it was saved.
 
+use qprop_api::encoding::{self, Undecodable, line_breaks};
 use serde_json::value::RawValue;
 
 /// One value, as it was typed.
@@ -9,33 +10,19 @@ pub struct Event<'a> {
     pub json: &'a str,
 }
 
-/// Reads UTF-8, UTF-16 and UTF-32. JSON starts with an ASCII character, so the zero bytes around it tell the
-/// encoding even with no byte-order mark. A legacy code page would be a guess, and is refused.
+/// The text of a file, or why it has none.
 pub fn decode(bytes: Vec<u8>) -> Result<String, String> {
-    let (width, big_endian) = match bytes[..] {
-        [0, 0, ..] => (4, true),
-        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => (4, false),
-        [0xfe, 0xff, ..] | [0, _, ..] => (2, true),
-        [0xff, 0xfe, ..] | [_, 0, ..] => (2, false),
-        [0x1f, 0x8b, ..] => return Err("it is compressed with gzip; pipe it through `zcat`".into()),
-        _ => {
-            return String::from_utf8(bytes).map_err(|error| {
-                let at = error.utf8_error().valid_up_to();
-                let (line, byte) = (1 + line_breaks(&error.as_bytes()[..at]), error.as_bytes()[at]);
-                format!("line {line} has the byte 0x{byte:02X}, which is not UTF-8; save the file as UTF-8")
-            });
+    if bytes.starts_with(&[0x1f, 0x8b]) {
+        return Err("it is compressed with gzip; pipe it through `zcat`".into());
+    }
+    encoding::decode(bytes).map_err(|error| match error {
+        Undecodable::NotUtf8 { line, byte } => {
+            format!("line {line} has the byte 0x{byte:02X}, which is not UTF-8; save the file as UTF-8")
         }
-    };
-    let units = bytes.chunks_exact(width).map(|unit| {
-        let join = |number: u32, byte: &u8| number << 8 | u32::from(*byte);
-        if big_endian { unit.iter().fold(0, join) } else { unit.iter().rev().fold(0, join) }
-    });
-    let text: Option<String> = match width {
-        2 => char::decode_utf16(units.map(|unit| unit as u16)).map(Result::ok).collect(),
-        _ => units.map(char::from_u32).collect(),
-    };
-    text.filter(|_| bytes.len().is_multiple_of(width))
-        .ok_or_else(|| format!("it starts as UTF-{} but is cut off or damaged; save the file as UTF-8", width * 8))
+        Undecodable::Damaged { bits } => {
+            format!("it starts as UTF-{bits} but is cut off or damaged; save the file as UTF-8")
+        }
+    })
 }
 
 /// The values of a text that starts at `line`: one JSON document, one a line, or several as `jq` prints them.
@@ -110,11 +97,6 @@ fn common_mistake(before: &str, at: &str) -> Option<&'static str> {
     })
 }
 
-fn line_breaks(bytes: &[u8]) -> usize {
-    let ends_line = |at: usize| bytes[at] == b'\n' || (bytes[at] == b'\r' && bytes.get(at + 1) != Some(&b'\n'));
-    (0..bytes.len()).filter(|&at| ends_line(at)).count()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -124,25 +106,10 @@ mod tests {
     }
 
     #[test]
-    fn every_unicode_encoding_reads_the_same_with_or_without_a_mark() {
-        for text in ["{\"é\": \"🚌\"}\r\n", "\u{feff}{\"é\": \"🚌\"}", "7"] {
-            let encodings: [Vec<u8>; 5] = [
-                text.into(),
-                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-                text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
-                text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
-            ];
-            for bytes in encodings {
-                assert_eq!(decode(bytes).as_deref(), Ok(text));
-            }
-        }
-    }
-
-    #[test]
     fn a_code_page_or_a_damaged_file_is_named() {
         assert!(decode(b"1\n\"caf\xe9\"".into()).unwrap_err().starts_with("line 2 has the byte 0xE9"));
         assert!(decode(b"\xff\xfe1\x002".into()).unwrap_err().contains("UTF-16"));
+        assert!(decode(b"\x1f\x8b\x08\x00".into()).unwrap_err().contains("gzip"));
     }
 
     #[test]
