@@ -81,8 +81,7 @@ impl Elector {
         if holder(&lease).is_some_and(|holder| holder.identity != self.config.identity) && !expired {
             return None;
         }
-        let millis = wall.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        let epoch = self.term.map_or(epoch(&lease).saturating_add(1).max(millis), |term| term.epoch);
+        let epoch = self.term.map_or_else(|| next_epoch(epoch(&lease), wall), |term| term.epoch);
         lease.annotations_mut().insert(EPOCH_ANNOTATION.into(), epoch.to_string());
         lease.annotations_mut().insert(ADDRESS_ANNOTATION.into(), self.config.address.clone());
         let spec = lease.spec.get_or_insert_default();
@@ -141,6 +140,12 @@ pub fn holder(lease: &Lease) -> Option<Holder> {
     let identity = lease.spec.as_ref()?.holder_identity.clone().filter(|identity| !identity.is_empty())?;
     let address = lease.annotations().get(ADDRESS_ANNOTATION).cloned().unwrap_or_default();
     Some(Holder { identity, address, epoch: epoch(lease) })
+}
+
+/// The epoch of a new term. The wall clock keeps epochs rising when the record of the previous one is lost.
+pub fn next_epoch(previous: u64, wall: SystemTime) -> u64 {
+    let millis = wall.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+    previous.saturating_add(1).max(millis)
 }
 
 fn epoch(lease: &Lease) -> u64 {
@@ -235,6 +240,12 @@ mod tests {
         fn epoch(&self, i: usize) -> Option<u64> {
             if let Standing::Leading { epoch, .. } = self.standing(i) { Some(epoch) } else { None }
         }
+    }
+
+    #[test]
+    fn an_epoch_passes_the_previous_one_and_keeps_up_with_the_clock() {
+        let wall = UNIX_EPOCH + Duration::from_secs(5);
+        assert_eq!([0, 4999, 5000, 9000].map(|previous| next_epoch(previous, wall)), [5000, 5000, 5001, 9001]);
     }
 
     #[test]

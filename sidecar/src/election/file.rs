@@ -8,9 +8,9 @@ use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
-use qprop_api::lease::{Holder, Standing};
+use qprop_api::lease::{Holder, Standing, next_epoch};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
@@ -149,8 +149,7 @@ impl Candidate {
     }
 
     fn take(&mut self, previous: u64) -> io::Result<Standing> {
-        let millis = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        let epoch = previous.saturating_add(1).max(millis);
+        let epoch = next_epoch(previous, SystemTime::now());
         let record = Record { version: VERSION, epoch, replica: self.replica.clone(), address: self.address.clone() };
         let json = serde_json::to_vec(&record)?;
         let file = match self.replace(&json) {
