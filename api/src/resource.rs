@@ -8,11 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::control::Settings;
 use crate::scalar::{JsonText, Size};
+use crate::validate::{BATCH_LIMIT, CONCURRENCY_LIMIT, NAME_LIMIT, NEEDS_TEMPLATE, ONE_REPLICA};
 
 /// The type of the condition that says whether the running subscriptions are the declared ones.
 pub const WIRED: &str = "Wired";
 /// The type of the condition that says whether values can flow.
 pub const READY: &str = "Ready";
+/// The name of the sidecar's container in a service's pods.
+pub const SIDECAR_CONTAINER: &str = "qprop";
 
 /// What the service subscribes to, and the app that computes its value.
 #[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -42,12 +45,12 @@ pub const READY: &str = "Ready";
 #[schemars(extend("x-kubernetes-validations" = [
     {
         "rule": "!has(self.subscriptions) || size(self.subscriptions) == 0 || has(self.template)",
-        "message": "a service with subscriptions needs a template, whose first container is its app",
+        "message": NEEDS_TEMPLATE,
         "fieldPath": ".template",
     },
     {
         "rule": "(has(self.subscriptions) && size(self.subscriptions) > 0) || !has(self.replicas) || self.replicas <= 1",
-        "message": "a source has at most one replica, because one log numbers its publishes",
+        "message": ONE_REPLICA,
         "fieldPath": ".replicas",
     },
 ]))]
@@ -96,7 +99,7 @@ pub struct ReactiveServiceSpec {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Subscription {
     /// The name of a ReactiveService in the same namespace.
-    #[schemars(length(max = 57), pattern("^[a-z]([-a-z0-9]*[a-z0-9])?$"))]
+    #[schemars(length(max = NAME_LIMIT), pattern("^[a-z]([-a-z0-9]*[a-z0-9])?$"))]
     pub topic: String,
 
     /// Whether the app is called without this input when it is absent or an error. Otherwise the service's own value
@@ -120,12 +123,12 @@ pub struct Update {
     #[schemars(pattern("^([0-9]+(\\.[0-9]+)?(ns|us|ms|s|m|h))+$"))]
     pub timeout: String,
 
-    /// The calls in flight for each replica. Results keep their order whatever it is.
-    #[schemars(with = "i32", range(min = 1, max = 10_000))]
+    /// The requests in flight for each replica. Results keep their order whatever it is.
+    #[schemars(with = "i32", range(min = 1, max = CONCURRENCY_LIMIT))]
     pub concurrency: u32,
 
     /// Above 1, each request is an array of up to this many calls. The sidecar never waits to fill one.
-    #[schemars(with = "i32", range(min = 1, max = 100_000))]
+    #[schemars(with = "i32", range(min = 1, max = BATCH_LIMIT))]
     pub batch: u32,
 
     /// A JSON pointer into `inputs`, such as /data/vehicle. Calls with one key go to one replica, one at a time.

@@ -6,13 +6,20 @@ use k8s_openapi::api::core::v1::PodTemplateSpec;
 use kube::ResourceExt;
 
 use crate::control::{API_PORT, EXPOSED_PORT, Settings};
-use crate::resource::{Overflow, ReactiveService, ReactiveServiceSpec};
+use crate::resource::{Overflow, ReactiveService, ReactiveServiceSpec, SIDECAR_CONTAINER};
 use crate::scalar::Size;
 
 /// Leaves room for `-topic` in the 63 characters of a Service's name.
 pub const NAME_LIMIT: usize = 57;
 /// The most that `buffer.maxValueSize` may be.
 pub const VALUE_SIZE_LIMIT: u64 = 256 << 20;
+pub(crate) const CONCURRENCY_LIMIT: u32 = 10_000;
+pub(crate) const BATCH_LIMIT: u32 = 100_000;
+
+/// Why a source is not scaled above 1.
+pub const ONE_REPLICA: &str = "a source has at most one replica, because one log numbers its publishes";
+pub(crate) const NEEDS_TEMPLATE: &str =
+    "a service with subscriptions needs a template, whose first container is its app";
 
 /// One fault of a resource.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -82,9 +89,7 @@ impl ReactiveServiceSpec {
     fn check_workload(&self, faults: &mut Faults) {
         match self.replicas {
             Some(..0) => faults.add("spec.replicas", "must not be negative"),
-            Some(2..) if self.is_source() => {
-                faults.add("spec.replicas", "a source has at most one replica, because one log numbers its publishes");
-            }
+            Some(2..) if self.is_source() => faults.add("spec.replicas", ONE_REPLICA),
             _ => {}
         }
         if let Some(storage) = &self.storage {
@@ -93,10 +98,7 @@ impl ReactiveServiceSpec {
         match self.pod_template() {
             Err(invalid) => faults.0.push(invalid),
             Ok(None) if self.is_source() => {}
-            Ok(None) => faults.add(
-                "spec.template",
-                "a service with subscriptions needs a template, whose first container is its app",
-            ),
+            Ok(None) => faults.add("spec.template", NEEDS_TEMPLATE),
             Ok(Some(template)) => {
                 let containers = template.spec.map(|pod| pod.containers).unwrap_or_default();
                 if containers.is_empty() && !self.is_source() {
@@ -106,7 +108,10 @@ impl ReactiveServiceSpec {
                     let path = format!("spec.template.spec.containers[{index}].name");
                     match container.name.as_str() {
                         "" => faults.add(path, "a container needs a name"),
-                        "qprop" => faults.add(path, "`qprop` is the name of the sidecar's container; choose another"),
+                        SIDECAR_CONTAINER => faults.add(
+                            path,
+                            format!("`{SIDECAR_CONTAINER}` is the name of the sidecar's container; choose another"),
+                        ),
                         _ => {}
                     }
                 }
@@ -120,8 +125,8 @@ impl ReactiveServiceSpec {
         if (API_PORT..=EXPOSED_PORT).contains(&update.port) {
             faults.add("spec.update.port", format!("the sidecar uses {API_PORT} to {EXPOSED_PORT}; choose another"));
         }
-        faults.range("spec.update.concurrency", update.concurrency, 10_000);
-        faults.range("spec.update.batch", update.batch, 100_000);
+        faults.range("spec.update.concurrency", update.concurrency, CONCURRENCY_LIMIT);
+        faults.range("spec.update.batch", update.batch, BATCH_LIMIT);
         faults.range("spec.update.attempts", update.attempts.unwrap_or(1), i32::MAX.unsigned_abs());
         faults.take("spec.update.path", check_path(&update.path));
         faults.take("spec.update.key", update.key.as_deref().map_or(Ok(()), check_pointer));

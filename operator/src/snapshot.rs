@@ -23,6 +23,9 @@ fn both_copies_of_the_definition_follow_the_type() {
         let header = "# Generated from api/src/resource.rs by `UPDATE_SNAPSHOTS=1 cargo test -p qprop-operator`.\n";
         header.to_owned() + &serde_yaml::to_string(definition).unwrap()
     };
+    // The derived schema requires `spec`, but a plain source has nothing to put there, and needs none on a laptop.
+    let schema = definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"].as_object_mut().unwrap();
+    assert_eq!(schema.remove("required"), Some(json!(["spec"])));
     // Uninstalling the definition would delete every resource, and the logs with them.
     definition["metadata"]["annotations"]["helm.sh/resource-policy"] = "keep".into();
     check("../charts/qprop/files/reactiveservices.yaml", &yaml(&definition));

@@ -144,7 +144,7 @@ spec:
                     type: integer
                   concurrency:
                     default: 1
-                    description: The calls in flight for each replica. Results keep their order whatever it is.
+                    description: The requests in flight for each replica. Results keep their order whatever it is.
                     format: int32
                     maximum: 10000.0
                     minimum: 1.0
@@ -256,8 +256,6 @@ spec:
                   type: string
                 type: array
             type: object
-        required:
-        - spec
         title: ReactiveService
         type: object
     served: true
