@@ -96,7 +96,7 @@ impl Cache {
         object.trim(key.kind);
         let (object, seen) = (Arc::new(object), self.now());
         match self.entries.insert(key, Entry { object: object.clone(), seen }) {
-            Some(old) if old.object.same(&object) => Change::new(),
+            Some(old) if old.object.same_but_for_version(&object) => Change::new(),
             Some(old) => vec![old.object, object],
             None => vec![object],
         }

@@ -9,9 +9,8 @@ use serde_json::Value;
 use tokio::sync::Semaphore;
 
 use crate::admin::Metrics;
-use crate::object::{Key, Kind, Object};
+use crate::object::{Key, Kind, MANAGER, Object};
 
-const MANAGER: &str = "qprop";
 const TIMEOUT: Duration = Duration::from_secs(15);
 /// In each queue.
 const REQUESTS_AT_ONCE: usize = 6;

@@ -58,10 +58,11 @@ impl Context {
     /// Takes a state of an object, from a watch or from the answer to a write.
     pub fn observe(&self, kind: Kind, object: Object) {
         let change = self.cache().put(kind, object);
-        self.changed(kind, change);
+        self.wake_for(kind, change);
     }
 
-    pub fn changed(&self, kind: Kind, change: Change) {
+    /// Wakes the tasks that read the objects of a change.
+    pub fn wake_for(&self, kind: Kind, change: Change) {
         for object in change {
             let Some(service) = object.service(kind) else { continue };
             let namespace = object.key(kind).namespace;

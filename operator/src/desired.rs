@@ -9,22 +9,24 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use kube::Resource;
-use qprop_api::control::{Assignment, EXPOSED_PORT, PEER_PORT};
+use qprop_api::control::{ASSIGNMENT_VERSION, Assignment, EXPOSED_PORT, PEER_PORT};
 use qprop_api::resource::{ReactiveServiceSpec, Storage};
 use serde_json::{Value, json};
 
-pub use self::template::{OWNER_ANNOTATION, SIDECAR};
+pub use self::template::OWNER_ANNOTATION;
 use crate::Options;
-use crate::drift::digest;
-use crate::object::{Key, Kind, Object, SERVICE_LABEL};
+use crate::digest::digest;
+use crate::object::{Key, Kind, MANAGED_BY_LABEL, MANAGER, Object, SERVICE_LABEL};
 use crate::pki::{Credentials, Pair};
-use crate::service::{INTERNAL, Service};
+use crate::service::Service;
 
 // No suffix ends with another, so two services never need the same name.
 pub const TOPIC_SERVICE: &str = "-topic";
 pub const TOKEN_SECRET: &str = "-token";
 pub const TLS_SECRET: &str = "-qprop-tls";
 const LEASE_SECRET: &str = "-qprop-lease";
+/// Ends the names of the other objects, which users have no need to name.
+pub const INTERNAL: &str = "-qprop";
 
 /// The key of the bearer token, in its own Secret and in the sidecar's.
 pub const TOKEN: &str = "token";
@@ -47,7 +49,7 @@ impl Desired {
         body["metadata"] = json!({
             "name": key.name,
             "namespace": key.namespace,
-            "labels": {SERVICE_LABEL: owner.name, "app.kubernetes.io/managed-by": "qprop"},
+            "labels": {SERVICE_LABEL: owner.name, MANAGED_BY_LABEL: MANAGER},
             "ownerReferences": [{
                 "apiVersion": Object::api_version(&Kind::ReactiveService),
                 "kind": Kind::ReactiveService.to_string(),
@@ -169,9 +171,11 @@ pub fn config_map(owner: &Service, assignment: &Assignment) -> Desired {
     Desired::new(owner, Kind::ConfigMap, INTERNAL, json!({"data": {ASSIGNMENT: json!(assignment).to_string()}}))
 }
 
-/// Reads [`config_map`].
+/// Reads [`config_map`]. A later release's assignment counts as none: after a rollback no sidecar would accept it.
 pub fn assignment_in(config_map: &Object) -> Option<Assignment> {
-    serde_json::from_str(config_map.get::<BTreeMap<String, String>>("data").get(ASSIGNMENT)?).ok()
+    let data: BTreeMap<String, String> = config_map.get("data");
+    let assignment: Assignment = serde_json::from_str(data.get(ASSIGNMENT)?).ok()?;
+    (assignment.version <= ASSIGNMENT_VERSION).then_some(assignment)
 }
 
 pub fn secret_data<'a>(files: impl IntoIterator<Item = (&'a str, impl AsRef<[u8]>)>) -> Value {

@@ -41,7 +41,9 @@ struct Director<'a> {
     failures: BTreeMap<String, (Problem, Instant)>,
     /// By service and address.
     contacts: BTreeMap<(String, SocketAddr), Contact>,
-    changed: Instant,
+    /// When an assignment was last stored, or a pod first seen.
+    last_change: Instant,
+    /// Between two passes, and between two reports of one sidecar.
     pause: Duration,
 }
 
@@ -55,13 +57,14 @@ pub async fn run(context: &Arc<Context>, namespace: &str, bell: &Notify) {
         sleep(RETRY).await;
     };
     let (keeper, uids, stored, failures, contacts) = Default::default();
-    let (changed, pause) = (Instant::now(), RETRY);
-    let mut director = Director { context, namespace, names, keeper, uids, stored, failures, contacts, changed, pause };
+    let (last_change, pause) = (Instant::now(), RETRY);
+    let mut director =
+        Director { context, namespace, names, keeper, uids, stored, failures, contacts, last_change, pause };
 
     // A new leader hears from each sidecar first, or it would take them all for down.
     let first = members(&context.cache(), namespace);
     director.recall(&first);
-    director.contact(&first);
+    director.keep_contacts(&first);
     while director.contacts.values().any(|contact| contact.heard().is_none()) {
         bell.notified().await;
     }
@@ -85,15 +88,16 @@ impl Director<'_> {
         let saved = saved.inspect_err(|error| tracing::warn!(namespace = self.namespace, "{error}")).is_ok();
 
         let well = settled && verdicts.values().all(|verdict| verdict.ready.holds && verdict.wired.holds);
-        let (least, each) = if well || !saved || self.changed.elapsed() > HURRY { (1000, 10) } else { (100, 5) };
-        self.pause = Duration::from_millis(least.max(each * self.contacts.len() as u64));
-        self.contact(&members);
+        let (least_millis, millis_per_sidecar) =
+            if well || !saved || self.last_change.elapsed() > HURRY { (1000, 10) } else { (100, 5) };
+        self.pause = Duration::from_millis(least_millis.max(millis_per_sidecar * self.contacts.len() as u64));
+        self.keep_contacts(&members);
 
         for (name, member) in &members {
             let silence = self.contacts_of(name).find_map(|contact| contact.heard()?.err());
             let problem = self.failures.get(name).map(|(problem, _)| problem.clone());
             let finding = Finding::new(member, verdicts.remove(name), problem, silence);
-            let key = member.service.key(Kind::ReactiveService, "");
+            let key = member.service.resource_key();
             if self.context.findings().insert(key.clone(), finding.clone()) != Some(finding) {
                 self.context.wake(Task::Reconciler(key));
             }
@@ -142,7 +146,7 @@ impl Director<'_> {
             let rewires = self.stored.get(&name).is_some_and(|stored| stored.wiring != change.wiring);
             let blocked = rewires && change.wiring.inputs().any(|input| unstored.contains(&**input));
             if !blocked && self.write(&members[&name], &change).await {
-                self.changed = Instant::now();
+                self.last_change = Instant::now();
                 self.stored.insert(name, change);
             } else {
                 unstored.insert(name);
@@ -155,6 +159,7 @@ impl Director<'_> {
         }
     }
 
+    /// Returns whether the ConfigMap now holds the assignment.
     async fn write(&mut self, Member { service, .. }: &Member, assignment: &Assignment) -> bool {
         if self.failures.contains_key(&service.name) {
             return false;
@@ -173,7 +178,7 @@ impl Director<'_> {
     }
 
     /// Keeps one contact for each pod, and gives it the stored assignment.
-    fn contact(&mut self, members: &Members) {
+    fn keep_contacts(&mut self, members: &Members) {
         let mut earlier = std::mem::take(&mut self.contacts);
         for (name, member) in members {
             let Some(assignment) = self.stored.get(name) else { continue };
@@ -181,7 +186,7 @@ impl Director<'_> {
             for address in member.pods.iter().filter_map(|pod| pod.address) {
                 let key = (name.clone(), address);
                 let contact = earlier.remove(&key).unwrap_or_else(|| {
-                    self.changed = Instant::now();
+                    self.last_change = Instant::now();
                     Contact::start(self.context, self.namespace, address, orders.clone())
                 });
                 contact.order(orders.clone());

@@ -9,19 +9,12 @@ use serde_json::{Value, json};
 use crate::cluster::Error;
 use crate::context::Context;
 use crate::desired::Desired;
+use crate::digest::digest;
 use crate::object::{Key, Kind, Object, SERVICE_LABEL};
 use crate::service::Service;
 
 /// The annotation with the digest of what was last applied. It shows a field that is no longer desired.
 const APPLIED: &str = "qprop.dev/applied";
-
-pub fn digest(text: &str) -> String {
-    hex(&ring::digest::digest(&ring::digest::SHA256, text.as_bytes()).as_ref()[..12])
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
 
 /// Applies the objects of one task.
 #[derive(Default)]
@@ -36,7 +29,7 @@ impl Keeper {
     pub async fn ensure(&mut self, context: &Context, owner: &Service, desired: Desired) -> Result<Arc<Object>, Error> {
         let live = find(context, owner, &desired.key).await?;
         let Desired { key, mut body } = desired;
-        seal(&mut body, live.as_deref());
+        complete(&mut body, live.as_deref());
         if let Some(live) = &live {
             let seen = view(&body, live);
             if covers(&seen, &body) || self.reworded.get(&key) == Some(&digest(&format!("{body}{seen}"))) {
@@ -87,9 +80,9 @@ pub fn check_owner(key: &Key, live: &Object, owner: &Service) -> Result<(), Erro
 
 /// Adds the digest. A number of replicas that is left to others is repeated as it is, since leaving out a field that
 /// was applied before would reset it.
-fn seal(body: &mut Value, live: Option<&Object>) {
+fn complete(body: &mut Value, live: Option<&Object>) {
     body["metadata"]["annotations"][APPLIED] = digest(&body.to_string()).into();
-    if let (Some(replicas @ Value::Null), live) = (body.pointer_mut("/spec/replicas"), live) {
+    if let Some(replicas @ Value::Null) = body.pointer_mut("/spec/replicas") {
         *replicas = live.and_then(|live| live.get::<Value>("spec").get("replicas").cloned()).unwrap_or(json!(1));
     }
 }
@@ -162,16 +155,16 @@ mod tests {
 
     #[test]
     fn unset_replicas_follow_the_deployment_and_do_not_change_the_digest() {
-        let sealed = |replicas: Value, live: Option<Value>| {
+        let completed = |replicas: Value, live: Option<Value>| {
             let mut body = json!({"spec": {"replicas": replicas}});
-            seal(&mut body, live.map(|replicas| Object::from(json!({"spec": {"replicas": replicas}}))).as_ref());
+            complete(&mut body, live.map(|replicas| Object::from(json!({"spec": {"replicas": replicas}}))).as_ref());
             (body["spec"]["replicas"].clone(), body["metadata"].clone())
         };
-        let (first, digest) = sealed(Value::Null, None);
+        let (first, digest) = completed(Value::Null, None);
         assert_eq!(first, 1);
-        assert_eq!(sealed(Value::Null, Some(json!(0))), (json!(0), digest.clone()));
-        assert_eq!(sealed(Value::Null, Some(json!(8))), (json!(8), digest));
-        assert_eq!(sealed(json!(2), Some(json!(8))).0, 2);
+        assert_eq!(completed(Value::Null, Some(json!(0))), (json!(0), digest.clone()));
+        assert_eq!(completed(Value::Null, Some(json!(8))), (json!(8), digest));
+        assert_eq!(completed(json!(2), Some(json!(8))).0, 2);
     }
 
     #[test]
@@ -179,7 +172,10 @@ mod tests {
         let owner = Service::example("geo");
         let key = owner.key(Kind::Deployment, "");
         let judge = |metadata: Value| check_owner(&key, &json!({"metadata": metadata}).into(), &owner);
-        let owned_by = |kind: &str, uid: &str| json!({"ownerReferences": [{"apiVersion": "v", "kind": kind, "name": "geo", "uid": uid, "controller": true}]});
+        let owned_by = |kind: &str, uid: &str| {
+            let reference = json!({"apiVersion": "v", "kind": kind, "name": "geo", "uid": uid, "controller": true});
+            json!({"ownerReferences": [reference]})
+        };
         assert!(judge(owned_by("ReactiveService", &owner.uid)).is_ok());
         assert!(judge(json!({"labels": {SERVICE_LABEL: "geo"}, "annotations": {APPLIED: "1"}})).is_ok());
         assert!(matches!(judge(owned_by("ReactiveService", "earlier")), Err(Error::Leftover(_))));

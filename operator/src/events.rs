@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use k8s_openapi::jiff::Timestamp;
 use kube::Resource;
+use qprop_api::reason;
 use qprop_api::resource::{ReactiveServiceStatus, WIRED};
 use serde_json::json;
 
@@ -17,7 +18,14 @@ const QUIET: Duration = Duration::from_secs(120);
 /// The API server's limit.
 const NOTE_BYTES: usize = 1024;
 /// Reasons for a false condition that are part of normal life.
-const EXPECTED: [&str; 6] = ["Starting", "Rewiring", "ScaledToZero", "NoActiveReplica", "InputNotReady", "Waiting"];
+const EXPECTED: [&str; 6] = [
+    reason::STARTING,
+    reason::REWIRING,
+    reason::SCALED_TO_ZERO,
+    reason::NO_ACTIVE_REPLICA,
+    reason::INPUT_NOT_READY,
+    reason::WAITING,
+];
 
 #[derive(Default)]
 pub struct Events {

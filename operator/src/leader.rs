@@ -22,7 +22,7 @@ const TRUST_CHECK: Duration = Duration::from_secs(10);
 
 /// Dropping this ends every task. It starts from nothing but what the cluster holds.
 pub async fn lead(cluster: Cluster, options: Options) {
-    let trust = trust(&cluster, &options, None).await;
+    let trust = await_trust(&cluster, &options, None).await;
     let (wake, mut wakes) = mpsc::unbounded_channel();
     let context = Arc::new(Context::new(options, cluster, trust, wake));
 
@@ -101,7 +101,7 @@ async fn watch(context: Arc<Context>, kind: Kind, namespace: Option<String>, lis
                 continue;
             }
         };
-        context.changed(kind, change);
+        context.wake_for(kind, change);
     }
 }
 
@@ -109,7 +109,7 @@ async fn keep_trust(context: Arc<Context>) {
     loop {
         sleep(TRUST_CHECK).await;
         let held = context.trust.borrow().clone();
-        let fresh = trust(&context.cluster, &context.options, Some(held.clone())).await;
+        let fresh = await_trust(&context.cluster, &context.options, Some(held.clone())).await;
         if !Arc::ptr_eq(&held, &fresh) {
             context.trust.send_replace(fresh);
             let resources = context.cache().resources();
@@ -118,7 +118,7 @@ async fn keep_trust(context: Arc<Context>) {
     }
 }
 
-async fn trust(cluster: &Cluster, options: &Options, held: Option<Arc<Trust>>) -> Arc<Trust> {
+async fn await_trust(cluster: &Cluster, options: &Options, held: Option<Arc<Trust>>) -> Arc<Trust> {
     loop {
         match Trust::refresh(cluster, &options.namespace, held.clone()).await {
             Ok(trust) => return trust,

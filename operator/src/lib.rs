@@ -9,6 +9,7 @@ mod cluster;
 mod contact;
 mod context;
 mod desired;
+mod digest;
 mod director;
 mod drift;
 mod events;
@@ -16,9 +17,9 @@ mod leader;
 mod member;
 mod names;
 mod object;
+mod observed;
 mod options;
 pub mod pki;
-mod pod;
 mod reconciler;
 mod rollout;
 mod service;
@@ -52,6 +53,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let mut config = kube::Config::infer().await.context("cannot find a cluster")?;
     // Every task tries again by itself, with what is true by then.
     config.default_retry = false;
+    // A proxy that the cluster puts into every pod's environment is for the outside, and `kube` is built to use none.
     config.proxy_url = None;
     let client = kube::Client::try_from(config)?;
     let metrics = Arc::new(Metrics::default());

@@ -7,11 +7,11 @@ use qprop_api::plan::Declared;
 use qprop_api::resource::ReactiveServiceSpec;
 
 use crate::cache::Cache;
-use crate::desired::{self, OWNER_ANNOTATION};
+use crate::desired::{self, INTERNAL, OWNER_ANNOTATION};
 use crate::drift::check_owner;
 use crate::object::Kind;
-use crate::pod::{Deployment, Pod};
-use crate::service::{self, INTERNAL, Service};
+use crate::observed::{Deployment, Pod};
+use crate::service::{self, Service};
 
 /// Any replica names the active one, so a few addresses are enough.
 const POD_ADDRESSES: usize = 3;

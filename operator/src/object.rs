@@ -15,6 +15,10 @@ use serde_json::value::RawValue;
 
 /// The label that names the service of a pod, or of another object that the operator makes.
 pub const SERVICE_LABEL: &str = "qprop.dev/service";
+/// The label that holds [`MANAGER`] on all that the operator makes.
+pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
+/// The operator's name in that label, and as a manager of fields.
+pub const MANAGER: &str = "qprop";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -126,7 +130,7 @@ impl Object {
     }
 
     /// Whether the two differ in nothing but their version.
-    pub fn same(&self, other: &Self) -> bool {
+    pub fn same_but_for_version(&self, other: &Self) -> bool {
         let unversioned = |object: &Self| ObjectMeta { resource_version: None, ..object.metadata.clone() };
         unversioned(self) == unversioned(other)
             && self.fields.len() == other.fields.len()
@@ -236,9 +240,9 @@ mod tests {
             Object::from(json!({"metadata": metadata, "spec": {"renewTime": version}}))
         };
         let (mut first, mut second) = (lease("1"), lease("2"));
-        assert!(!first.same(&second));
+        assert!(!first.same_but_for_version(&second));
         first.trim(Kind::Lease);
         second.trim(Kind::Lease);
-        assert!(first.same(&second));
+        assert!(first.same_but_for_version(&second));
     }
 }

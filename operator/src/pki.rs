@@ -14,7 +14,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 use time::OffsetDateTime;
 
-use crate::drift::digest;
+use crate::digest::digest;
 
 /// How far a node's clock may be behind the operator's.
 const CLOCK_SKEW: Duration = Duration::from_secs(3600);

@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::context::Context;
-use crate::object::Kind;
 use crate::service::Service;
 
 /// How long a rollout that is stuck holds up the next.
@@ -25,7 +24,7 @@ pub struct Turn {
 
 /// Whether the service may restart its pods now.
 pub fn take_turn(context: &Context, service: &Service) -> bool {
-    let finding = context.findings().get(&service.key(Kind::ReactiveService, "")).cloned();
+    let finding = context.findings().get(&service.resource_key()).cloned();
     let Some(finding) = finding else { return false };
     if finding.deployment.desired == 0 {
         return true;
@@ -44,7 +43,7 @@ pub fn take_turn(context: &Context, service: &Service) -> bool {
 impl Turn {
     fn is_over(&self, context: &Context) -> bool {
         let findings = context.findings();
-        let Some(finding) = findings.get(&self.service.key(Kind::ReactiveService, "")) else { return true };
+        let Some(finding) = findings.get(&self.service.resource_key()) else { return true };
         let replaced = finding.deployment.generation > self.generation && finding.deployment.rolled_out;
         self.began.elapsed() > PATIENCE || (replaced && !finding.stopping && (finding.ready.holds || !self.was_ready))
     }

@@ -6,9 +6,6 @@ use qprop_api::resource::{ReactiveService, ReactiveServiceSpec};
 
 use crate::object::{Key, Kind, Object};
 
-/// Ends the names of the objects that users have no need to name.
-pub const INTERNAL: &str = "-qprop";
-
 #[derive(Clone, Debug)]
 pub struct Service {
     pub namespace: String,
@@ -31,6 +28,11 @@ impl Service {
     /// Of its object whose name ends with `suffix`.
     pub fn key(&self, kind: Kind, suffix: &str) -> Key {
         Key::new(&self.namespace, kind, format!("{}{suffix}", self.name))
+    }
+
+    /// Of the `ReactiveService` itself.
+    pub fn resource_key(&self) -> Key {
+        self.key(Kind::ReactiveService, "")
     }
 
     #[cfg(test)]

@@ -3,17 +3,18 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 use qprop_api::plan::{Judgement, Verdict};
+use qprop_api::reason;
 use qprop_api::resource::{READY, ReactiveServiceStatus, WIRED};
+use qprop_api::validate::ONE_REPLICA;
 
 use crate::cluster::Error;
 use crate::member::Member;
 use crate::object::SERVICE_LABEL;
-use crate::pod::Deployment;
+use crate::observed::Deployment;
 use crate::service::Service;
 
 /// A refusal may quote a whole object.
 const MESSAGE_BYTES: usize = 2000;
-const INVALID: &str = "Invalid";
 
 /// Why the spec is not in effect.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,16 +22,16 @@ pub struct Problem(Judgement);
 
 impl Problem {
     pub fn invalid(faults: String) -> Self {
-        Self(Judgement::no(INVALID, faults))
+        Self(Judgement::no(reason::INVALID, faults))
     }
 }
 
 impl From<&Error> for Problem {
     fn from(error: &Error) -> Self {
         let reason = match error {
-            Error::NameTaken(_) => "NameTaken",
-            Error::Leftover(_) => "Starting",
-            _ => "Refused",
+            Error::NameTaken(_) => reason::NAME_TAKEN,
+            Error::Leftover(_) => reason::STARTING,
+            _ => reason::REFUSED,
         };
         Self(Judgement::no(reason, error.to_string()))
     }
@@ -75,18 +76,19 @@ fn ready(member: &Member, deployment: &Deployment, planned: &Judgement, silence:
     let usable = pods().any(|pod| pod.running && (pod.ready || !spec.expose));
     let trouble = pods().find_map(|pod| pod.trouble.clone()).or_else(|| deployment.trouble.clone());
     match (trouble, planned.reason) {
-        _ if planned.holds && usable && spec.is_source() && deployment.desired > 1 => Judgement::no(
-            "TooManyReplicas",
-            "a source has at most one replica, because one log numbers its publishes; scale its Deployment to 1",
-        ),
-        _ if planned.holds && usable => planned.clone(),
-        (Some(trouble), "Ready" | "NoActiveReplica") => Judgement::no("PodFailing", trouble),
-        (Some(trouble), "Waiting") => Judgement::no("PodFailing", format!("{}; {trouble}", planned.message)),
-        (None, "Ready") => Judgement::no("Starting", "waits for a pod to be ready"),
-        (None, "NoActiveReplica") if !pods().any(|pod| pod.running) => {
-            Judgement::no("Starting", "waits for a pod to start")
+        _ if planned.holds && usable && spec.is_source() && deployment.desired > 1 => {
+            Judgement::no(reason::TOO_MANY_REPLICAS, format!("{ONE_REPLICA}; scale its Deployment to 1"))
         }
-        (None, "NoActiveReplica") => {
+        _ if planned.holds && usable => planned.clone(),
+        (Some(trouble), reason::READY | reason::NO_ACTIVE_REPLICA) => Judgement::no(reason::POD_FAILING, trouble),
+        (Some(trouble), reason::WAITING) => {
+            Judgement::no(reason::POD_FAILING, format!("{}; {trouble}", planned.message))
+        }
+        (None, reason::READY) => Judgement::no(reason::STARTING, "waits for a pod to be ready"),
+        (None, reason::NO_ACTIVE_REPLICA) if !pods().any(|pod| pod.running) => {
+            Judgement::no(reason::STARTING, "waits for a pod to start")
+        }
+        (None, reason::NO_ACTIVE_REPLICA) => {
             let cause = silence.map(|silence| format!(": {silence}")).unwrap_or_default();
             Judgement::no(planned.reason, format!("{}{cause}", planned.message))
         }
@@ -114,7 +116,7 @@ pub fn compose(
         }
     };
     let (problem, verdict) = (problem.as_ref().map(|problem| &problem.0), &finding.verdict);
-    let wired = problem.filter(|problem| problem.reason == INVALID).unwrap_or(&verdict.wired);
+    let wired = problem.filter(|problem| problem.reason == reason::INVALID).unwrap_or(&verdict.wired);
     ReactiveServiceStatus {
         observed_generation: Some(service.generation),
         replicas: finding.deployment.replicas,
@@ -143,7 +145,7 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
-    use crate::pod::Pod;
+    use crate::observed::Pod;
 
     fn flowing() -> Judgement {
         Judgement { holds: true, reason: "Ready", message: "values can flow".into() }

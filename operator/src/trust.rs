@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::cluster::Cluster;
 use crate::desired::{secret_data, secret_text};
-use crate::object::{Key, Kind};
+use crate::object::{Key, Kind, MANAGED_BY_LABEL, MANAGER};
 use crate::pki::{Authority, Credentials, Pair};
 use crate::wall;
 
@@ -34,7 +34,7 @@ impl Trust {
                 tracing::info!("making a certificate authority in {key}");
                 let pair = Authority::generate(wall())?;
                 let secret = json!({
-                    "metadata": {"name": SECRET, "labels": {"app.kubernetes.io/managed-by": "qprop"}},
+                    "metadata": {"name": SECRET, "labels": {MANAGED_BY_LABEL: MANAGER}},
                     "type": "kubernetes.io/tls",
                     "data": secret_data([("tls.crt", &pair.certificate), ("tls.key", &pair.key)]),
                 });

@@ -9,10 +9,13 @@ use serde_json::json;
 
 use crate::cluster::Error;
 use crate::context::Context;
-use crate::desired::{self, OWNER_ANNOTATION, SIDECAR_ANNOTATION, TLS_SECRET, TOKEN, TOKEN_SECRET, TOPIC_SERVICE};
+use crate::desired::{
+    self, INTERNAL, OWNER_ANNOTATION, SIDECAR_ANNOTATION, TLS_SECRET, TOKEN, TOKEN_SECRET, TOPIC_SERVICE,
+};
+use crate::digest::hex;
 use crate::drift::{self, Keeper};
 use crate::object::{Kind, Object};
-use crate::service::{INTERNAL, Service};
+use crate::service::Service;
 use crate::{rollout, wall};
 
 /// On a pod. The kubelet takes a minute or more to refresh a mounted Secret, unless the pod changes.
@@ -79,7 +82,7 @@ impl Workload {
             None => {
                 let mut bytes = [0; 32];
                 getrandom::fill(&mut bytes).map_err(|error| Error::Secret(anyhow::anyhow!(error)))?;
-                drift::hex(&bytes)
+                hex(&bytes)
             }
         };
         self.keeper.ensure(context, service, desired::token_secret(service, &token)).await?;

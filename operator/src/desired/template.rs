@@ -4,16 +4,14 @@
 //! restarts no pod. The template stays JSON, so that fields newer than this build reach the Deployment.
 
 use qprop_api::control::{ADMIN_PORT, API_PORT, EXPOSED_PORT, PEER_PORT};
-use qprop_api::resource::ReactiveServiceSpec;
+use qprop_api::resource::{ReactiveServiceSpec, SIDECAR_CONTAINER};
 use serde_json::{Value, json};
 
-use super::{ASSIGNMENT, LEASE_SECRET, TLS_SECRET, TOKEN};
+use super::{ASSIGNMENT, INTERNAL, LEASE_SECRET, TLS_SECRET, TOKEN};
 use crate::Options;
 use crate::object::SERVICE_LABEL;
-use crate::service::{INTERNAL, Service};
+use crate::service::Service;
 
-/// The name of the sidecar's container.
-pub const SIDECAR: &str = "qprop";
 /// On a pod: the UID of its resource, which tells it from the pods of an earlier service of that name.
 pub const OWNER_ANNOTATION: &str = "qprop.dev/owner";
 
@@ -34,7 +32,9 @@ pub fn pod(owner: &Service, spec: &ReactiveServiceSpec, options: &Options) -> Va
     let mut sidecar = sidecar(owner, spec, has_app);
     customize(&mut sidecar, &json!(options.sidecar));
     if let Some(containers) = pod.get_mut("initContainers").and_then(Value::as_array_mut) {
-        containers.extract_if(.., |container| container["name"] == SIDECAR).for_each(|c| customize(&mut sidecar, &c));
+        containers
+            .extract_if(.., |container| container["name"] == SIDECAR_CONTAINER)
+            .for_each(|c| customize(&mut sidecar, &c));
     }
     if has_app {
         connect(&mut pod["containers"][0], owner, spec.update.port);
@@ -43,12 +43,12 @@ pub fn pod(owner: &Service, spec: &ReactiveServiceSpec, options: &Options) -> Va
         list(&mut pod["initContainers"]).push(sidecar);
     } else {
         pod["containers"] = json!([sidecar]);
-        default(&mut pod["automountServiceAccountToken"], json!(false));
+        set_default(&mut pod["automountServiceAccountToken"], json!(false));
     }
     list(&mut pod["volumes"]).extend(volumes(owner, spec));
     if spec.storage.is_some() && pod.pointer("/securityContext/fsGroup").is_none() {
         pod["securityContext"]["fsGroup"] = NONROOT.into();
-        default(&mut pod["securityContext"]["fsGroupChangePolicy"], json!("OnRootMismatch"));
+        set_default(&mut pod["securityContext"]["fsGroupChangePolicy"], json!("OnRootMismatch"));
     }
     for name in &options.image_pull_secrets {
         set_named(&mut pod["imagePullSecrets"], json!({"name": name}));
@@ -81,13 +81,14 @@ fn sidecar(owner: &Service, spec: &ReactiveServiceSpec, has_app: bool) -> Value 
     let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let mount =
         |name: &str| json!({"name": format!("qprop-{name}"), "mountPath": format!("{FILES}/{name}"), "readOnly": true});
+    let state = json!({"name": "qprop-state", "mountPath": STATE});
     // Not /readyz: a pod that waits for its inputs must still take requests, and must not hold up a rollout.
     let probe = |period: u32, failures: u32| {
         let get = json!({"path": "/healthz", "port": ADMIN_PORT});
         json!({"httpGet": get, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures})
     };
     json!({
-        "name": SIDECAR,
+        "name": SIDECAR_CONTAINER,
         "args": args,
         "env": [field("POD_NAME", "metadata.name"), field("POD_IP", "status.podIP")],
         "ports": [
@@ -95,7 +96,7 @@ fn sidecar(owner: &Service, spec: &ReactiveServiceSpec, has_app: bool) -> Value 
             {"name": "qprop-admin", "containerPort": ADMIN_PORT},
             {"name": "qprop-topic", "containerPort": EXPOSED_PORT},
         ],
-        "volumeMounts": [mount("assignment"), mount("tls"), mount("lease"), {"name": "qprop-state", "mountPath": STATE}],
+        "volumeMounts": [mount("assignment"), mount("tls"), mount("lease"), state],
         "startupProbe": probe(1, 300),
         "readinessProbe": probe(5, 2),
         "livenessProbe": probe(20, 4),
@@ -137,7 +138,7 @@ fn connect(app: &mut Value, owner: &Service, port: u16) {
     env.splice(..0, ours);
     // The sidecar gets SIGTERM only when the app has ended, which is too late to finish its calls.
     let drain = json!({"httpGet": {"path": format!("/drain?key={}", owner.uid), "port": ADMIN_PORT}});
-    default(&mut app["lifecycle"]["preStop"], drain);
+    set_default(&mut app["lifecycle"]["preStop"], drain);
 }
 
 fn volumes(owner: &Service, spec: &ReactiveServiceSpec) -> [Value; 4] {
@@ -167,7 +168,7 @@ fn drop_nulls(json: &mut Value) {
     }
 }
 
-fn default(field: &mut Value, value: Value) {
+fn set_default(field: &mut Value, value: Value) {
     if field.is_null() {
         *field = value;
     }

@@ -100,6 +100,23 @@ fn the_users_settings_are_kept() {
 }
 
 #[test]
+fn an_assignment_is_read_back_unless_it_is_of_a_later_version() {
+    let assignment = |version| Assignment {
+        version,
+        revision: 7,
+        topic: "geo".into(),
+        new: false,
+        wiring: Default::default(),
+        subscribers: vec!["driving".into()],
+        addresses: BTreeMap::new(),
+        settings: Default::default(),
+    };
+    let read_back = |version| assignment_in(&config_map(&Service::example("geo"), &assignment(version)).body.into());
+    assert_eq!(read_back(ASSIGNMENT_VERSION), Some(assignment(ASSIGNMENT_VERSION)));
+    assert_eq!(read_back(ASSIGNMENT_VERSION + 1), None);
+}
+
+#[test]
 fn credentials_are_read_back_from_their_secret() {
     let pair = Pair { certificate: "certificate".into(), key: "key".into() };
     let credentials = Credentials { pair, issued: Duration::from_secs(7), seal: "seal".into() };

@@ -6,9 +6,9 @@ use k8s_openapi::api::apps::v1::DeploymentStatus;
 use k8s_openapi::api::core::v1::{ContainerStatus, PodStatus};
 use kube::ResourceExt;
 use qprop_api::control::PEER_PORT;
+use qprop_api::resource::SIDECAR_CONTAINER;
 use serde::Deserialize;
 
-use crate::desired::SIDECAR;
 use crate::object::Object;
 
 #[derive(Clone, Debug, Default)]
@@ -49,7 +49,11 @@ impl Pod {
 }
 
 fn container_trouble(container: &ContainerStatus) -> Option<String> {
-    let name = if container.name == SIDECAR { "its sidecar".into() } else { format!("container `{}`", container.name) };
+    let name = if container.name == SIDECAR_CONTAINER {
+        "its sidecar".into()
+    } else {
+        format!("container `{}`", container.name)
+    };
     let state = container.state.as_ref()?;
     let waiting = state.waiting.as_ref();
     // Kubernetes alternates between two reasons for each of these, which must not rewrite the status.
