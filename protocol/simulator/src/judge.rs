@@ -61,6 +61,7 @@ struct Record {
     updated: BTreeSet<(Id, u64)>,
     /// For each source, the furthest publish that readers have seen.
     seen: BTreeMap<Id, u64>,
+    /// What readers see now, and since when.
     shown: Option<(Rc<Provenance>, u64)>,
     history: Vec<i64>,
 }
@@ -69,9 +70,11 @@ struct Record {
 pub(crate) struct Judge {
     verdict: Verdict,
     records: BTreeMap<Id, Record>,
+    /// The last value that each process emitted.
     previous: BTreeMap<Pid, Rc<Provenance>>,
     /// The counter that each publish got, by source and serial number.
     pub counters: Rc<RefCell<BTreeMap<(Id, u64), u64>>>,
+    /// How often the bounds were judged.
     looks: u64,
 }
 
@@ -130,7 +133,10 @@ impl World {
         self.judge.verdict.updates += 1;
         let record = self.judge.records.entry(id).or_default();
         if let Some(before) = self.judge.previous.insert(pid, now.clone()) {
-            let moved = |&(source, serial): &(Id, u64)| matches!(before.marks.get(&source), Some(Mark::Publish(then)) if *then != serial);
+            let moved = |&(source, serial): &(Id, u64)| match before.marks.get(&source) {
+                Some(Mark::Publish(then)) => *then != serial,
+                _ => false,
+            };
             if let [only] = now.publishes().filter(moved).collect::<Vec<_>>()[..] {
                 record.updated.insert(only);
             }

@@ -1,9 +1,12 @@
 //! Links between processes: ordered, slow by random amounts, and lossy only by going down.
 
+mod sabotage;
+
 use std::collections::BTreeMap;
 
-use qprop_protocol::{Clocks, Down, LinkError, Name, Peer, Up};
+use qprop_protocol::{Down, LinkError, Name, Peer, Up};
 
+pub use self::sabotage::Sabotage;
 use crate::process::Pid;
 use crate::provenance::Id;
 use crate::world::{MS, World};
@@ -12,25 +15,6 @@ pub(crate) type LinkId = usize;
 
 /// How long it takes to notice that a link has gone silent.
 pub(crate) const SILENCE: u64 = 60 * MS;
-
-/// Disables one mechanism of the protocol by tampering with its messages, to show that the judge notices.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sabotage {
-    /// A value's ancestors get another name on every link, so no two inputs seem to share one.
-    Clocks,
-    /// A restarted node is not told how far it had got.
-    Horizon,
-    /// Used credit never returns.
-    Credit,
-    /// Credit is never used up.
-    Backpressure,
-    /// No demand for order is passed upstream.
-    Order,
-    /// Subscribers do not say where they stand.
-    Waypoints,
-    /// Descendants are not prepared for a cut-over.
-    Prepare,
-}
 
 #[derive(Debug)]
 pub(crate) enum Message {
@@ -202,34 +186,6 @@ impl World {
             }
             world.wake(receiver);
         });
-    }
-
-    fn tamper(&mut self, link: LinkId, mut message: Message) -> Option<Message> {
-        let Some(sabotage) = self.options.sabotage else { return Some(message) };
-        let [input, subscriber] = self.network.links[link].services;
-        match (sabotage, &mut message) {
-            (Sabotage::Clocks, Message::Down(Down::Value(value))) => {
-                let rename = |name: &Name| Name::new(format!("{}/{input}/{subscriber}", name.topic()), false);
-                value.clocks = value.clocks.iter().map(|(name, counter)| (rename(name), counter)).collect();
-            }
-            (Sabotage::Horizon, Message::Down(Down::Horizon(clocks))) => *clocks = Clocks::default(),
-            (Sabotage::Credit, Message::Up(Up::Credit(_))) | (Sabotage::Order, Message::Up(Up::Order(_))) => {
-                return None;
-            }
-            (Sabotage::Backpressure, Message::Up(Up::Subscribe(subscribe))) => subscribe.credit = i64::MAX / 2,
-            (Sabotage::Order, Message::Up(Up::Subscribe(subscribe))) => subscribe.order = false,
-            (Sabotage::Waypoints, Message::Up(Up::Subscribe(subscribe))) => subscribe.held = None,
-            (Sabotage::Prepare, Message::Down(Down::Prepare(cutover))) => {
-                let answer = Message::Up(Up::Prepared { cutover: cutover.clone(), time: 0 });
-                let from = self.network.links[link].ends[1];
-                if self.processes[from].is_some() {
-                    self.send(from, &Peer::Input(self.name(input)), answer);
-                }
-                return None;
-            }
-            _ => {}
-        }
-        Some(message)
     }
 }
 

@@ -9,7 +9,7 @@ use qprop_protocol::{Config, Content, Effect, Log, Node, Now, Peer, Trace, Value
 
 use crate::memory_log::MemoryLog;
 use crate::network::{LinkId, Message};
-use crate::provenance::{Id, Mark};
+use crate::provenance::{Id, Mark, Provenance};
 use crate::replicas::Replicas;
 use crate::world::{Action, MS, World};
 
@@ -17,7 +17,7 @@ use crate::world::{Action, MS, World};
 pub(crate) type Pid = usize;
 
 /// Wall clocks start far from zero, as real ones do.
-const EPOCH: u64 = 1_700_000_000_000_000;
+const WALL_START: u64 = 1_700_000_000_000_000;
 
 pub(crate) struct Process {
     pub service: Id,
@@ -41,7 +41,7 @@ pub(crate) struct Process {
 
 impl World {
     pub(crate) fn clock(&self, id: Id) -> Now {
-        Now { elapsed: Duration::from_micros(self.now), wall: EPOCH + self.now + self.services[id].skew }
+        Now { elapsed: Duration::from_micros(self.now), wall: WALL_START + self.now + self.services[id].skew }
     }
 
     /// Starts a sidecar that takes the lease, from what the director has stored.
@@ -54,7 +54,7 @@ impl World {
         let mut log = self.services[id].disk.take().unwrap_or_else(|| MemoryLog::new(self.options.capacity));
         log.observer = self.observer(id, appended.clone());
         let service = &self.services[id];
-        let initial = crate::provenance::Provenance { number: service.initial, ..Default::default() };
+        let initial = Provenance { number: service.initial, ..Default::default() };
         let config = Config {
             topic: service.topic.clone(),
             wiring: service.wiring.clone(),
@@ -135,7 +135,7 @@ impl World {
         process.advancing = false;
         process.node.advance(now);
         for value in process.appended.take() {
-            self.narrate(|| format!("{} emits {:?} at {}", self.name(id), value.clocks, value.stamp.time % EPOCH));
+            self.narrate(|| format!("{} emits {:?} at {}", self.name(id), value.clocks, value.stamp.time % WALL_START));
             self.judge_emitted(pid, &value);
         }
         while let Some(effect) = self.process(pid).node.poll_effect() {

@@ -1,8 +1,7 @@
 //! The simulated world: its services, its agenda and its load. Time is in microseconds.
 
 use std::cell::RefCell;
-use std::cmp::Ordering;
-use std::collections::BinaryHeap;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -66,36 +65,12 @@ pub(crate) struct Service {
 
 pub(crate) type Action = Box<dyn FnOnce(&mut World)>;
 
-struct Appointment {
-    due: (u64, u64),
-    action: Action,
-}
-
-impl Ord for Appointment {
-    fn cmp(&self, other: &Self) -> Ordering {
-        other.due.cmp(&self.due)
-    }
-}
-
-impl PartialOrd for Appointment {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Appointment {
-    fn eq(&self, other: &Self) -> bool {
-        self.due == other.due
-    }
-}
-
-impl Eq for Appointment {}
-
 pub struct World {
     pub(crate) options: Options,
     pub(crate) random: fastrand::Rng,
     pub(crate) now: u64,
-    agenda: BinaryHeap<Appointment>,
+    /// By the time that an action is due, then by the order in which it was added.
+    agenda: BTreeMap<(u64, u64), Action>,
     appointments: u64,
     pub(crate) services: Vec<Service>,
     pub(crate) processes: Vec<Option<Process>>,
@@ -111,7 +86,7 @@ impl World {
             options,
             random: fastrand::Rng::with_seed(seed),
             now: 0,
-            agenda: BinaryHeap::new(),
+            agenda: BTreeMap::new(),
             appointments: 0,
             services: Vec::new(),
             processes: Vec::new(),
@@ -208,7 +183,7 @@ impl World {
 
     pub(crate) fn after(&mut self, delay: u64, action: impl FnOnce(&mut Self) + 'static) {
         self.appointments += 1;
-        self.agenda.push(Appointment { due: (self.now + delay, self.appointments), action: Box::new(action) });
+        self.agenda.insert((self.now + delay, self.appointments), Box::new(action));
     }
 
     pub(crate) fn narrate(&self, what: impl FnOnce() -> String) {
@@ -218,9 +193,9 @@ impl World {
     }
 
     fn run_until(&mut self, end: u64) {
-        while self.agenda.peek().is_some_and(|next| next.due.0 <= end) {
-            let Some(Appointment { due, action }) = self.agenda.pop() else { return };
-            self.now = due.0;
+        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
+            let ((due, _), action) = next.remove_entry();
+            self.now = due;
             action(self);
         }
     }

@@ -83,7 +83,7 @@ fn a_subscriber_that_stays_down_stops_its_source_and_loses_nothing() {
 
 #[test]
 fn a_join_makes_progress_while_its_source_skips() {
-    let mut options = Options { capacity: 20, call_time: 4 * MS, ..cramped(20) };
+    let mut options = Options { call_time: 4 * MS, ..cramped(20) };
     options.limits.skip_on_overflow = true;
     for seed in 0..2 {
         let mut world = started(seed, FLEET, options);

@@ -1,0 +1,56 @@
+//! Breaks the protocol on purpose, to show that the judge notices.
+
+use qprop_protocol::{Clocks, Down, Name, Peer, Up};
+
+use super::{LinkId, Message};
+use crate::world::World;
+
+/// Disables one mechanism of the protocol by tampering with its messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    /// A value's ancestors get another name on every link, so no two inputs seem to share one.
+    Clocks,
+    /// A restarted node is not told how far it had got.
+    Horizon,
+    /// Used credit never returns.
+    Credit,
+    /// Credit is never used up.
+    Backpressure,
+    /// No demand for order is passed upstream.
+    Order,
+    /// Subscribers do not say where they stand.
+    Waypoints,
+    /// Descendants are not prepared for a cut-over.
+    Prepare,
+}
+
+impl World {
+    /// What arrives in place of `message`, if anything.
+    pub(super) fn tamper(&mut self, link: LinkId, mut message: Message) -> Option<Message> {
+        let Some(sabotage) = self.options.sabotage else { return Some(message) };
+        let [input, subscriber] = self.network.links[link].services;
+        match (sabotage, &mut message) {
+            (Sabotage::Clocks, Message::Down(Down::Value(value))) => {
+                let rename = |name: &Name| Name::new(format!("{}/{input}/{subscriber}", name.topic()), false);
+                value.clocks = value.clocks.iter().map(|(name, counter)| (rename(name), counter)).collect();
+            }
+            (Sabotage::Horizon, Message::Down(Down::Horizon(clocks))) => *clocks = Clocks::default(),
+            (Sabotage::Credit, Message::Up(Up::Credit(_))) | (Sabotage::Order, Message::Up(Up::Order(_))) => {
+                return None;
+            }
+            (Sabotage::Backpressure, Message::Up(Up::Subscribe(subscribe))) => subscribe.credit = i64::MAX / 2,
+            (Sabotage::Order, Message::Up(Up::Subscribe(subscribe))) => subscribe.order = false,
+            (Sabotage::Waypoints, Message::Up(Up::Subscribe(subscribe))) => subscribe.held = None,
+            (Sabotage::Prepare, Message::Down(Down::Prepare(cutover))) => {
+                let answer = Message::Up(Up::Prepared { cutover: cutover.clone(), time: 0 });
+                let from = self.network.links[link].ends[1];
+                if self.processes[from].is_some() {
+                    self.send(from, &Peer::Input(self.name(input)), answer);
+                }
+                return None;
+            }
+            _ => {}
+        }
+        Some(message)
+    }
+}
