@@ -63,7 +63,7 @@ paths:
         '429': {$ref: '#/components/responses/Later', description: The buffer is full.}
         '502':
           $ref: '#/components/responses/Refusal'
-          description: The sidecar went away and may have taken the publish. Send it again with the same key.
+          description: The sidecar went away or froze, and may have taken the publish. Send it again with the same key.
         '503': {$ref: '#/components/responses/Later'}
     get:
       operationId: getState

@@ -5,7 +5,7 @@ use std::time::Instant;
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::harness::{DOUBLE_DIAMOND, Up, answer, setting, signal};
+use crate::harness::{DOUBLE_DIAMOND, Up, answer, eventually, holds, manifests, setting, signal};
 use crate::load::{Calls, Load, finish};
 
 #[tokio::test]
@@ -59,7 +59,7 @@ async fn an_orderly_stop_resumes_and_follows_edits_made_meanwhile() {
     up.count("b", 1).await;
     assert!(up.end(Signal::SIGINT).await.success());
     let graph = "a b c=a,b d=c";
-    up.write(&crate::harness::manifests(graph, &json!({})));
+    up.write(&manifests(graph, &json!({})));
     up.start(up.command()).await;
     up.runs(graph).await;
     up.sees("d", json!({"a": 1, "b": 1})).await;
@@ -101,4 +101,23 @@ async fn a_frozen_source_holds_up_only_the_calls_that_need_it() {
     up.sees("dashboard", json!({"config": 1, "data": last})).await;
     Calls::of(&up, "dashboard").assert_every_event("data", last).assert_in_order("data");
     up.runs(graph).await;
+}
+
+#[tokio::test]
+async fn a_publish_to_a_frozen_source_is_in_doubt_until_that_is_known_and_then_refused() {
+    let up = Up::ready("a", json!({})).await;
+    // Once the graph is ready, nothing looks at a sidecar unasked.
+    up.logs("ready: 1 service").await;
+    let sidecar = up.service("a").await.replicas[0].pid.unwrap();
+    let publish = async |key: &str| answer(up.post("a").header("idempotency-key", key).body("1")).await;
+    signal(sidecar, Signal::SIGSTOP);
+    for (key, expected) in [("in doubt", 502), ("refused", 503)] {
+        let (status, body) = publish(key).await;
+        assert!(status == expected && body["error"].as_str().unwrap().contains("does not answer"), "{status} {body}");
+    }
+
+    signal(sidecar, Signal::SIGCONT);
+    let repeated = eventually(async || holds(|(status, _)| *status == 200, publish("in doubt").await)).await;
+    assert_eq!(repeated.1, json!({"clock": 1}));
+    assert_eq!(up.count("a", 2).await, "a:2", "the refused publish is not taken");
 }
