@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use tokio::time::{Instant, sleep};
 
-use crate::client::{Connection, Failure, Holding, State, Target, text, topic_name};
+use crate::client::{Common, Connection, Failure, Holding, State, StateFormat, text, topic_name};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -22,30 +22,16 @@ pub struct Options {
     /// Print the latest failed calls instead
     #[arg(long, conflicts_with = "after")]
     dead_letters: bool,
-    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
-    output: Format,
     #[command(flatten)]
-    target: Target,
-}
-
-/// How to print the state of a topic.
-#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    /// Clocks and value, for people
-    #[default]
-    Table,
-    /// As the HTTP API gives it
-    Json,
-    /// The value alone
-    Value,
+    common: Common<StateFormat>,
 }
 
 pub async fn run(options: Options) -> Result<(), Failure> {
-    let Options { topic, after, timeout, dead_letters, output, target } = options;
+    let Options { topic, after, timeout, dead_letters, common: Common { output, target } } = options;
     let connection = target.connect().await?;
     if dead_letters {
         let json = connection.read(&topic, "/dead-letters", Duration::ZERO).await?;
-        return if output == Format::Table { print_dead_letters(&topic, &json) } else { text::print_json(&json) };
+        return if output == StateFormat::Table { print_dead_letters(&topic, &json) } else { text::print_json(&json) };
     }
     let json = if after.is_empty() {
         connection.read(&topic, "", Duration::ZERO).await
@@ -53,15 +39,15 @@ pub async fn run(options: Options) -> Result<(), Failure> {
         read_after(&connection, &topic, &after.join(","), timeout).await
     };
     let json = json.map_err(|failure| match failure {
-        Failure::NotYet(_) => failure.followed_by(&format!("`qprop why {topic}` finds the cause.")),
+        Failure::NotYet(_) => failure.followed_by(&target.advice_to_ask_why(&topic)),
         other => other,
     })?;
     let state = State::parse(&json)?;
     match (output, &state.holding) {
-        (Format::Json, _) => text::print_json(&json),
-        (Format::Value, Holding::Value(value)) => text::print_json(value),
-        (Format::Value, other) => Err(Failure::Unwell(format!("`{topic}` has no value: {}", other.summary()))),
-        (Format::Table, holding) => {
+        (StateFormat::Json, _) => text::print_json(&json),
+        (StateFormat::Value, Holding::Value(value)) => text::print_json(value),
+        (StateFormat::Value, other) => Err(Failure::Unwell(format!("`{topic}` has no value: {}", other.summary()))),
+        (StateFormat::Table, holding) => {
             let head = ["TOPIC", "CLOCKS", "VALUE"].map(String::from).into();
             text::print(&text::table(&[head, vec![topic, state.clocks_text(), holding.summary()]]))
         }

@@ -4,15 +4,13 @@ use std::collections::HashSet;
 
 use qprop_api::graph::{Graph, Service};
 
-use crate::client::{Failure, Target, text};
+use crate::client::{Common, Failure, text};
 use crate::why::Inquiry;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
-    output: Format,
     #[command(flatten)]
-    target: Target,
+    common: Common<Format>,
 }
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -29,9 +27,9 @@ enum Format {
 }
 
 pub async fn run(options: Options) -> Result<(), Failure> {
-    let connection = options.target.connect().await?;
+    let connection = options.common.target.connect().await?;
     let view = connection.view().await?;
-    match options.output {
+    match options.common.output {
         Format::Table if view.graph.services.is_empty() => {
             text::remark(&format!("there are no services in {}", connection.place()));
             Ok(())

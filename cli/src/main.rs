@@ -6,6 +6,7 @@ mod completions;
 mod get;
 mod graph;
 mod init;
+mod invocation;
 mod logging;
 mod page;
 mod publish;
@@ -20,7 +21,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 /// Glitch-free reactive microservices.
 #[derive(Parser)]
-#[command(name = "qprop", bin_name = client::program_name(), version)]
+#[command(name = "qprop", bin_name = invocation::program_name(), version)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -35,8 +36,18 @@ enum Command {
     Up(up::Options),
     /// Validate manifests
     Check(check::Options),
-    #[command(flatten)]
-    Client(client::Command),
+    /// Publish JSON or NDJSON to a source
+    Publish(publish::Options),
+    /// Print what a topic holds
+    Get(get::Options),
+    /// Print what a topic holds, then each change
+    Watch(watch::Options),
+    /// Say what a topic is waiting for, or where its absent value or error comes from
+    Why(why::Options),
+    /// List the services and how they are wired
+    Graph(graph::Options),
+    /// Serve the live graph page on this machine
+    Ui(ui::Options),
     /// Print a script that completes commands and flags in a shell
     Completions(completions::Options),
     /// Write a small working graph to start from
@@ -50,7 +61,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse_from(client::arguments());
+    let cli = Cli::parse_from(invocation::arguments());
     logging::install(cli.log_format);
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds wherever Rust does")]
     let provider = rustls::crypto::ring::default_provider();
@@ -65,7 +76,12 @@ fn run(cli: Cli) -> anyhow::Result<ExitCode> {
     match cli.command {
         Command::Up(options) => return up::run(options),
         Command::Check(options) => return Ok(check::run(options)),
-        Command::Client(command) => return Ok(client::run(command)),
+        Command::Publish(options) => return Ok(client::run(publish::run(options))),
+        Command::Get(options) => return Ok(client::run(get::run(options))),
+        Command::Watch(options) => return Ok(client::run(watch::run(options))),
+        Command::Why(options) => return Ok(client::run(why::run(options))),
+        Command::Graph(options) => return Ok(client::run(graph::run(options))),
+        Command::Ui(options) => return Ok(client::run(ui::run(options))),
         Command::Completions(options) => completions::run(&options, Cli::command())?,
         Command::Init(options) => init::run(options)?,
         Command::Operator(options) => qprop_operator::run(*options)?,

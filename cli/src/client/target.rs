@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::cluster::Cluster;
 use super::{Connection, Failure};
+use crate::invocation::{program_name, shell_word};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Where the graph runs")]
@@ -26,16 +27,50 @@ pub struct Target {
 }
 
 impl Target {
-    pub async fn connect(self) -> Result<Connection, Failure> {
+    pub async fn connect(&self) -> Result<Connection, Failure> {
         let names_cluster = self.namespace.is_some() || self.context.is_some() || self.kubeconfig.is_some();
         // A flag that was typed says more than a variable that was left in the shell.
-        let overruled = |url: &String| names_cluster && std::env::var("QPROP_URL").is_ok_and(|set| set == *url);
-        match self.url.filter(|url| !url.is_empty() && !overruled(url)) {
+        match if names_cluster { self.typed_url() } else { self.url() } {
             Some(_) if names_cluster => Err(Failure::Refused(
                 "--url names a server, and -n, --context and --kubeconfig name a cluster: give one or the other".into(),
             )),
-            Some(url) => Connection::to_url(&url, self.token.as_deref()),
-            None => Ok(Connection::Cluster(Cluster::open(self.kubeconfig, self.context, self.namespace).await?.into())),
+            Some(url) => Connection::to_url(url, self.token.as_deref()),
+            None => {
+                let cluster = Cluster::open(self.kubeconfig.clone(), self.context.clone(), self.namespace.clone());
+                Ok(Connection::Cluster(cluster.await?.into()))
+            }
         }
     }
+
+    /// A qprop command to suggest, which reaches the same graph when it is pasted. A token is never printed.
+    pub fn qprop(&self, command: &str) -> String {
+        let (url, namespace) = (flag("--url", self.typed_url()), flag("-n", self.namespace.as_deref()));
+        format!("{} {command}{url}{namespace}{}", program_name(), self.cluster_flags())
+    }
+
+    pub fn advice_to_ask_why(&self, topic: &str) -> String {
+        format!("`{}` finds the cause.", self.qprop(&format!("why {topic}")))
+    }
+
+    /// A kubectl command to suggest, which reaches the same cluster.
+    pub fn kubectl(&self, command: &str) -> String {
+        format!("kubectl {command}{}", self.cluster_flags())
+    }
+
+    fn cluster_flags(&self) -> String {
+        let file = self.kubeconfig.as_ref().map(|path| path.to_string_lossy());
+        flag("--context", self.context.as_deref()) + &flag("--kubeconfig", file.as_deref())
+    }
+
+    fn url(&self) -> Option<&str> {
+        self.url.as_deref().filter(|url| !url.is_empty())
+    }
+
+    fn typed_url(&self) -> Option<&str> {
+        self.url().filter(|url| !std::env::var("QPROP_URL").is_ok_and(|set| set == *url))
+    }
+}
+
+fn flag(name: &str, value: Option<&str>) -> String {
+    value.map(|value| format!(" {name} {}", shell_word(value))).unwrap_or_default()
 }

@@ -11,7 +11,7 @@ use http::HeaderValue;
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 
-use crate::client::{Failure, Target, text, topic_name};
+use crate::client::{Common, Failure, ReportFormat, text, topic_name};
 use input::Event;
 use sender::{Progress, Sender};
 
@@ -43,25 +43,15 @@ pub struct Options {
     /// How long to wait for a source that is full, starting or restarting
     #[arg(long, default_value = "30s", value_parser = humantime::parse_duration)]
     timeout: Duration,
-    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
-    output: Format,
     #[command(flatten)]
-    target: Target,
-}
-
-#[derive(Clone, Copy, Default, clap::ValueEnum)]
-enum Format {
-    /// A sentence
-    #[default]
-    Text,
-    /// The last event's clock, and the count
-    Json,
+    common: Common<ReportFormat>,
 }
 
 pub async fn run(options: Options) -> Result<(), Failure> {
-    let Options { topic, file, data, each, stream, skip, .. } = options;
-    let connection = options.target.connect().await?;
+    let Options { topic, file, data, each, stream, skip, common: Common { output, target }, .. } = options;
+    let connection = target.connect().await?;
     let mut sender = Sender {
+        target: &target,
         connection: &connection,
         topic: &topic,
         patience: options.timeout,
@@ -89,10 +79,10 @@ pub async fn run(options: Options) -> Result<(), Failure> {
         let beyond = if skip > 0 { " beyond --skip" } else { "" };
         return Err(Failure::Refused(format!("{name} holds no JSON value{beyond}")));
     };
-    text::print(&match options.output {
-        Format::Json => format!(r#"{{"clock":{clock},"count":{count}}}"#),
-        Format::Text if count == 1 => format!("published {topic}:{clock}"),
-        Format::Text => format!("published {}, up to {topic}:{clock}", text::count(count, "event")),
+    text::print(&match output {
+        ReportFormat::Json => format!(r#"{{"clock":{clock},"count":{count}}}"#),
+        ReportFormat::Text if count == 1 => format!("published {topic}:{clock}"),
+        ReportFormat::Text => format!("published {}, up to {topic}:{clock}", text::count(count, "event")),
     })
 }
 

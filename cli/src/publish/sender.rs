@@ -9,13 +9,14 @@ use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 
 use super::input::Event;
-use crate::client::{Connection, Failure, answer, text};
+use crate::client::{Connection, Failure, Target, answer, text};
 
 /// Well below the API's limits, since a sidecar holds a request in memory.
 const REQUEST_BYTES: usize = 1 << 20;
 const REQUEST_EVENTS: usize = 10_000;
 
 pub struct Sender<'a> {
+    pub target: &'a Target,
     pub connection: &'a Connection,
     pub topic: &'a str,
     /// How long the source may take nothing.
@@ -88,7 +89,7 @@ impl Sender<'_> {
                 }
                 _ if failure.is_passing() && self.progress.reached && start.elapsed() < self.patience => {}
                 Some(StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) => {
-                    return Err(failure.followed_by(&format!("`qprop why {}` finds the cause.", self.topic)));
+                    return Err(failure.followed_by(&self.target.advice_to_ask_why(self.topic)));
                 }
                 _ => return Err(failure),
             }

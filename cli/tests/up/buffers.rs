@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Up, eventually, holds};
+use crate::harness::{Up, eventually, holds, manifests};
 use crate::load::Calls;
 
 const GRAPH: &str = "a b=a";
@@ -13,7 +13,7 @@ fn specs(overflow: &str, replicas: u32) -> Value {
 
 async fn with_subscriber_down(overflow: &str) -> Up {
     let up = Up::ready(GRAPH, specs(overflow, 1)).await;
-    up.write(&crate::harness::manifests(GRAPH, &specs(overflow, 0)));
+    up.write(&manifests(GRAPH, &specs(overflow, 0)));
     up.service_when("a", |a| a.node.as_ref().is_some_and(|node| !node.subscribers[0].linked)).await;
     up
 }

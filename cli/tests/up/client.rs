@@ -196,6 +196,24 @@ async fn why_finds_a_failing_app_an_error_and_an_absent_value() {
 }
 
 #[tokio::test]
+async fn a_suggested_command_reaches_the_same_graph() {
+    let up = Up::ready("a b=a", json!({})).await;
+    let after = up.publish("a", json!({"seen": {}, "do": {"b": "rubbish"}})).await;
+    up.read_after("b", &after).await;
+    // With the slash it is not the address in QPROP_URL.
+    let url = format!("--url {}/", up.url);
+    for (command, suggestion) in [
+        ("why b", format!("Next: qprop get b --dead-letters {url}\n")),
+        ("why c", format!("`qprop graph {url}`")),
+        ("get b --after a:9 --timeout 50ms", format!("`qprop why b {url}`")),
+    ] {
+        let ended = run(&up, &format!("{command} {url} --token secret")).await;
+        let said = ended.out + &ended.err;
+        assert!(said.contains(&suggestion) && !said.contains("secret"), "{said}");
+    }
+}
+
+#[tokio::test]
 async fn why_names_a_service_that_is_scaled_to_zero() {
     let up = Up::ready(FLEET, json!({})).await;
     up.write(&manifests(FLEET, &json!({"geo": {"replicas": 0}})));
@@ -247,6 +265,8 @@ async fn with_no_url_the_kubeconfig_is_used_and_a_service_with_no_pod_is_explain
     let next = "Next: kubectl describe -n fleet rsvc/geo deployment/geo";
     run(&up, "-n fleet why geo").await.prints(&format!("`geo` is down: it is scaled to zero replicas.\n{next}\n"));
     run(&up, "get geo -n fleet").await.fails(5, "scaled to zero");
+    run(&up, "get geo -n fleet --context test").await.fails(5, "`qprop why geo -n fleet --context test`");
+    assert!(run(&up, "why geo -n fleet --context test").await.out.ends_with(&format!("{next} --context test\n")));
     run(&up, "graph").await.fails(1, "qprop is not installed");
 }
 

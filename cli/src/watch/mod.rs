@@ -1,5 +1,7 @@
 //! `qprop watch`: the states of a topic as they come.
 
+mod events;
+
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -8,8 +10,8 @@ use tokio::io::Interest;
 use tokio::net::unix::pipe;
 use tokio::time::{sleep, timeout};
 
-use crate::client::{Connection, Failure, Holding, State, Target, text, topic_name};
-use crate::get::Format;
+use crate::client::{Common, Connection, Failure, Holding, State, StateFormat, text, topic_name};
+use events::{Event, Parser};
 
 /// A server sends keep-alives well within this, so a longer silence is a connection that has died unnoticed.
 const SILENCE: Duration = Duration::from_secs(45);
@@ -22,14 +24,12 @@ pub struct Options {
     /// End after printing this many states
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
-    #[arg(short, long, value_enum, default_value_t, value_name = "FORMAT")]
-    output: Format,
     #[command(flatten)]
-    target: Target,
+    common: Common<StateFormat>,
 }
 
 pub async fn run(options: Options) -> Result<(), Failure> {
-    let Options { topic, count, output, target } = options;
+    let Options { topic, count, common: Common { output, target } } = options;
     let connection = target.connect().await?;
     let mut printer = Printer { format: output, left: count.unwrap_or(u64::MAX), last: None, width: 0 };
     tokio::select! {
@@ -82,7 +82,7 @@ async fn output_closed() {
 }
 
 struct Printer {
-    format: Format,
+    format: StateFormat,
     left: u64,
     last: Option<State>,
     /// Of the clocks' column. It only grows.
@@ -102,10 +102,10 @@ impl Printer {
         // A line break in JSON can only be between tokens.
         let one_line = |json: &str| json.replace(['\r', '\n'], " ");
         match (self.format, &state.holding) {
-            (Format::Json, _) => text::print_json(&one_line(&event.data))?,
-            (Format::Value, Holding::Value(value)) => text::print_json(&one_line(value))?,
-            (Format::Value, _) => return Ok(()),
-            (Format::Table, holding) => {
+            (StateFormat::Json, _) => text::print_json(&one_line(&event.data))?,
+            (StateFormat::Value, Holding::Value(value)) => text::print_json(&one_line(value))?,
+            (StateFormat::Value, _) => return Ok(()),
+            (StateFormat::Table, holding) => {
                 let clocks = state.clocks_text();
                 self.width = self.width.max(clocks.len()).clamp(10, 200);
                 let width = self.width;
@@ -118,59 +118,5 @@ impl Printer {
         self.last = Some(state);
         self.left -= 1;
         Ok(())
-    }
-}
-
-#[derive(Debug, Default, PartialEq, Eq)]
-struct Event {
-    name: String,
-    data: String,
-}
-
-/// Splits a stream into server-sent events.
-#[derive(Default)]
-struct Parser {
-    line: Vec<u8>,
-    event: Event,
-}
-
-impl Parser {
-    fn feed(&mut self, bytes: &[u8]) -> Vec<Event> {
-        let mut events = Vec::new();
-        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
-            self.line.extend_from_slice(piece);
-            if !piece.ends_with(b"\n") {
-                break;
-            }
-            let line = String::from_utf8_lossy(&self.line);
-            let line = line.trim_end_matches(['\r', '\n']);
-            match line.split_once(':').map(|(field, value)| (field, value.strip_prefix(' ').unwrap_or(value))) {
-                Some(("event", name)) => name.clone_into(&mut self.event.name),
-                Some(("data", data)) => self.event.data.extend([data, "\n"]),
-                None if line.is_empty() => {
-                    let mut event = std::mem::take(&mut self.event);
-                    events.extend(event.data.pop().map(|_| event));
-                }
-                _ => {}
-            }
-            self.line.clear();
-        }
-        events
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn events_are_the_same_wherever_the_stream_is_cut() {
-        let stream = ": alive\n\ndata: [\"é\",\r\ndata:  2]\n\nevent: lagged\ndata:{}\n\ndata: unfinished".as_bytes();
-        for size in 1..stream.len() {
-            let mut parser = Parser::default();
-            let events: Vec<_> = stream.chunks(size).flat_map(|chunk| parser.feed(chunk)).collect();
-            let event = |name: &str, data: &str| Event { name: name.into(), data: data.into() };
-            assert_eq!(events, [event("", "[\"é\",\n 2]"), event("lagged", "{}")], "in pieces of {size}");
-        }
     }
 }
