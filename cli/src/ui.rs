@@ -36,7 +36,7 @@ pub async fn run(options: Options) -> Result<(), Failure> {
     let listener = listener.map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
     text::print(&format!("The graph of {} is at http://{address}/", connection.place()))?;
-    let router = page::router_over(connection).layer(axum::middleware::from_fn(qprop_sidecar::api::loopback_guard));
+    let router = page::router(connection).layer(axum::middleware::from_fn(qprop_sidecar::api::loopback_guard));
     axum::serve(listener, router).await.map_err(cannot_listen)
 }
 

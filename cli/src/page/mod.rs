@@ -2,7 +2,6 @@
 
 mod snapshot;
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, Path, State};
@@ -34,16 +33,8 @@ const ASSETS: [(&str, &str, &str); 9] = [
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
-/// The page for the HTTP API that listens on `api` in this process.
-pub fn router(mut api: SocketAddr) -> Router {
-    if api.ip().is_unspecified() {
-        api.set_ip(if api.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
-    }
-    router_over(Connection::to_url(&format!("http://{api}"), None).expect("a socket address is fit for a URL"))
-}
-
-/// The page for any graph. The caller keeps foreign origins out.
-pub fn router_over(connection: Connection) -> Router {
+/// The caller keeps foreign origins out.
+pub fn router(connection: Connection) -> Router {
     let mut router = Router::new()
         .route("/ui/graph", get(graph))
         .route("/ui/topics/{topic}", get(detail).post(publish))

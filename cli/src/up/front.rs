@@ -14,8 +14,12 @@ use tokio::net::TcpListener;
 
 use super::view::Views;
 use super::{metrics, proxy};
+use crate::client::Connection;
+use crate::page;
 
-pub fn serve(listener: TcpListener, bound: SocketAddr, views: Views) -> Server {
+/// The page reads the graph through `url`, which is this server's own.
+pub fn serve(listener: TcpListener, bound: SocketAddr, url: &str, views: Views) -> Server {
+    let itself = Connection::to_url(url, None).expect("a socket address is fit for a URL");
     let router = Router::new()
         .route("/v1/topics/{topic}", any(topic))
         .route("/v1/topics/{topic}/events", any(topic))
@@ -25,7 +29,7 @@ pub fn serve(listener: TcpListener, bound: SocketAddr, views: Views) -> Server {
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .with_state(views)
-        .merge(crate::page::router(bound));
+        .merge(page::router(itself));
     let router = json_fallbacks(router);
     let guarded = if bound.ip().is_loopback() {
         router.layer(from_fn(loopback_guard))

@@ -4,6 +4,7 @@ mod app;
 mod control;
 mod director;
 mod front;
+mod last_words;
 mod metrics;
 mod output;
 mod ports;
@@ -93,7 +94,7 @@ pub fn run(options: Options) -> anyhow::Result<ExitCode> {
         let host = Arc::new(Host {
             url: format!("http://{}", reachable(bound)),
             tls: options.tls.then(Tls::new).transpose()?,
-            output: Output::start(),
+            output: Output::start(project.services.keys()),
             reaper: Reaper::start(&state)?,
             stirred: Notify::new(),
             executable: executable.clone(),
@@ -105,7 +106,7 @@ pub fn run(options: Options) -> anyhow::Result<ExitCode> {
         }
         let edits = Edits::new(options.paths, executable, project.clone());
         let (mut director, views) = Director::new(host.clone(), project, stored);
-        let server = front::serve(listener, bound, views);
+        let server = front::serve(listener, bound, &host.url, views);
 
         tokio::select! {
             () = director.run(edits) => {}

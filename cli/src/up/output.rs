@@ -30,9 +30,11 @@ pub struct Output(mpsc::Sender<Entry>);
 
 impl Output {
     /// A thread of its own does the writing, so that a slow reader holds up no request and no restart.
-    pub fn start() -> Self {
+    pub fn start<'a>(topics: impl Iterator<Item = &'a String>) -> Self {
+        let sidecars = topics.map(|topic| Speaker { topic: topic.clone(), replica: 0, is_sidecar: true });
+        let width = sidecars.map(|sidecar| sidecar.label().len()).max().unwrap_or(0);
         let (sender, mut entries) = mpsc::channel(QUEUE);
-        let mut printer = Printer { width: 12, has_colour: logging::has_colour(&stdout()) };
+        let mut printer = Printer { width, has_colour: logging::has_colour(&stdout()) };
         std::thread::spawn(move || {
             while let Some(entry) = entries.blocking_recv() {
                 printer.print(entry);

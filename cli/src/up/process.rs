@@ -17,6 +17,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::Host;
+use super::last_words::LastWords;
 use super::output::Speaker;
 
 /// A process that has run for this long is not in a crash loop.
@@ -126,7 +127,7 @@ impl Process {
         }
     }
 
-    /// Gives how it ended, and the last line that it printed.
+    /// Gives how it ended, and the line of its output that best says why.
     async fn run_once(&self, host: &Arc<Host>, speaker: &Speaker, launch: &Launch) -> io::Result<(ExitStatus, String)> {
         let (mut child, output) = spawn(launch)?;
         let pid = child.id().ok_or(io::ErrorKind::NotFound)?;
@@ -182,16 +183,14 @@ fn spawn(launch: &Launch) -> io::Result<(Child, pipe::Receiver)> {
 }
 
 async fn relay(host: Arc<Host>, speaker: Speaker, output: pipe::Receiver) -> String {
-    let (mut output, mut line, mut last) = (BufReader::new(output), Vec::new(), String::new());
+    let (mut output, mut line, mut last) = (BufReader::new(output), Vec::new(), LastWords::default());
     while let Ok(1..) = (&mut output).take(LINE_LIMIT).read_until(b'\n', &mut line).await {
         let text = String::from_utf8_lossy(line.trim_ascii_end()).into_owned();
-        if !text.is_empty() {
-            last.clone_from(&text);
-        }
+        last.hear(&text);
         host.output.line(&speaker, text).await;
         line.clear();
     }
-    last
+    last.into_line()
 }
 
 fn describe(status: ExitStatus) -> String {
