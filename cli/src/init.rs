@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::invocation::shell_word;
+
 #[derive(clap::Args)]
 pub struct Options {
     /// The folder to write to. It is created if need be, and no file in it is overwritten
@@ -75,10 +77,10 @@ impl Language {
 
 pub fn run(options: Options) -> Result<()> {
     let written = write(&options.dir, &options.language.template())?;
-    let dir = shell_word(&options.dir);
+    let dir = path_word(&options.dir);
     let report = format!(
-        "Wrote {} to {dir}. Run the graph:\n\n  qprop up -f {dir}\n\nand in another terminal:\n\n  \
-         qprop get total --url http://127.0.0.1:7700\n",
+        "Wrote {} to {dir}. Run the graph:\n\n  cd {dir}\n  qprop up -f . --state .qprop\n\n\
+         and in another terminal:\n\n  qprop get total --url http://127.0.0.1:7700\n",
         written.join(", ")
     );
     // The work is done, even if nobody reads about it.
@@ -120,12 +122,10 @@ fn project_name(dir: &Path) -> String {
     if words.is_empty() { "app".into() } else { words.join("-") }
 }
 
-/// `path` as it is typed in a command.
-fn shell_word(path: &Path) -> String {
+/// `path` as it is typed in a command, where it must not pass for a flag.
+fn path_word(path: &Path) -> String {
     let text = path.to_string_lossy();
-    let text = if text.starts_with('-') { format!("./{text}") } else { text.into() };
-    let plain = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
-    if plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
+    shell_word(&if text.starts_with('-') { format!("./{text}") } else { text.into() })
 }
 
 #[cfg(test)]
@@ -158,8 +158,8 @@ mod tests {
 
     #[test]
     fn an_odd_folder_name_stays_one_word() {
-        assert_eq!(shell_word(Path::new("it's $HOME")), r"'it'\''s $HOME'");
-        assert_eq!(shell_word(Path::new("-x")), "./-x");
+        assert_eq!(path_word(Path::new("it's $HOME")), r"'it'\''s $HOME'");
+        assert_eq!(path_word(Path::new("-x")), "./-x");
         assert_eq!(project_name(Path::new("/店")), "app");
     }
 }

@@ -39,6 +39,8 @@ createServer(async (request, response) => {
     response.writeHead(body === undefined ? 204 : 200).end(body);
   } catch (error) {
     // Inputs that are out of range would fail again. After any other error the call is repeated.
-    response.writeHead(error instanceof RangeError ? 422 : 500).end(String(error));
+    const status = error instanceof RangeError ? 422 : 500;
+    if (status === 500) console.error(error);
+    response.writeHead(status).end(String(error));
   }
 }).listen(Number(process.env.PORT), "127.0.0.1");

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Callable
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
@@ -42,16 +43,13 @@ class Handler(BaseHTTPRequestHandler):
         call = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         try:
             value = UPDATES[TOPIC](call["inputs"])
-        except (ValueError, LookupError, TypeError, ArithmeticError) as error:
-            # The same inputs would fail again. Any other exception drops the connection, and the call is repeated.
-            self.reply(422, str(error))
-            return
-        if value is None:
-            self.reply(204, "")
-        else:
-            self.reply(200, json.dumps(value))
-
-    def reply(self, status: int, text: str) -> None:
+            status, text = (204, "") if value is None else (200, json.dumps(value, allow_nan=False))
+        # These would come again with the same inputs. Any other drops the connection, and the call is repeated.
+        except ValueError as error:
+            status, text = 422, str(error)
+        except (LookupError, TypeError, ArithmeticError) as error:
+            traceback.print_exc()
+            status, text = 422, repr(error)
         body = text.encode()
         self.send_response_only(status)
         self.send_header("Content-Length", str(len(body)))
