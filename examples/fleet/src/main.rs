@@ -1,5 +1,6 @@
 //! Fleet management as five reactive services. One program holds every app, and the tool that replays recordings.
 
+mod api;
 mod app;
 mod beacon;
 mod dashboard;

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use axum::body::Bytes;
 use reqwest::{Client, RequestBuilder, Response, StatusCode, header};
-use serde::Deserialize;
 
+use crate::api::{client, refusal, topic_url};
 use crate::position::{Position, Row};
 
 /// The most positions to send in one request.
@@ -90,31 +90,6 @@ impl Publisher {
             Some(token) => request.bearer_auth(token),
             None => request,
         }
-    }
-}
-
-pub fn client(timeout: Duration) -> Result<Client> {
-    Ok(Client::builder().no_proxy().timeout(timeout).build()?)
-}
-
-pub fn topic_url(api: &str, topic: &str) -> Result<String> {
-    let url = format!("{}/v1/topics/{topic}", api.trim_end_matches('/'));
-    match reqwest::Url::parse(&url) {
-        Ok(parsed) if parsed.scheme() == "http" => Ok(url),
-        _ => bail!("{api:?} is not an address like http://127.0.0.1:7700"),
-    }
-}
-
-/// The status of a refusal, and the cause that its body names.
-pub async fn refusal(response: Response) -> String {
-    #[derive(Deserialize)]
-    struct Refusal {
-        error: String,
-    }
-    let status = response.status();
-    match response.json::<Refusal>().await {
-        Ok(refusal) => format!("{status}: {}", refusal.error),
-        Err(_) => status.to_string(),
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::publisher::{client, refusal, topic_url};
+use crate::api::{client, refusal, topic_url};
 
 const MAX_TEXT: usize = 60;
 const MAX_TOLERANCE: u8 = 100;
