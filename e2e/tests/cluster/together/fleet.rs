@@ -1,4 +1,4 @@
-//! The example, by the commands of the README.
+//! The example: its buses move, and its form changes `config`.
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
