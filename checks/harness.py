@@ -19,7 +19,8 @@ from typing import Any, TypeVar
 ROOT = Path(__file__).resolve().parent.parent
 T = TypeVar("T")
 
-_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+# It ignores HTTP_PROXY.
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def fetch(url: str, body: object = None, headers: Mapping[str, str] | None = None) -> tuple[int, bytes]:
@@ -27,7 +28,7 @@ def fetch(url: str, body: object = None, headers: Mapping[str, str] | None = Non
     data = None if body is None else json.dumps(body).encode()
     request = urllib.request.Request(url, data, {"Content-Type": "application/json", **(headers or {})})
     try:
-        with _direct.open(request, timeout=60) as response:
+        with DIRECT.open(request, timeout=60) as response:
             return response.status, response.read()
     except urllib.error.HTTPError as error:
         return error.code, error.read()
