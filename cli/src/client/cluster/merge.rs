@@ -2,38 +2,25 @@
 
 use std::collections::HashSet;
 
-use k8s_openapi::api::core::v1::{ContainerStatus, Pod};
+use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use qprop_api::graph::Service;
+use qprop_api::reason::{NAME_TAKEN, REFUSED, TOO_MANY_REPLICAS};
+use qprop_api::resource::{READY, WIRED};
+use serde_json::Value;
 
-const SIDECAR_CONTAINER: &str = "qprop";
-
-/// The pods whose sidecar runs, the likeliest to answer first.
-pub fn candidates(pods: &[&Pod], answered_last: Option<&str>) -> Vec<String> {
-    let runs = |container: &ContainerStatus| container.state.as_ref().is_some_and(|state| state.running.is_some());
-    let mut pods = pods.to_vec();
-    pods.retain(|pod| containers(pod).any(|container| container.name == SIDECAR_CONTAINER && runs(container)));
-    pods.sort_by_key(|pod| {
-        let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
-        let ready = conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True");
-        (pod.metadata.deletion_timestamp.is_some(), !ready, pod.metadata.name.as_deref() != answered_last)
-    });
-    pods.iter().map(|pod| pod.name_any()).collect()
-}
+use super::pods::hindrance;
 
 /// The sidecar's `account` is fresher than the status, but only the operator knows what is declared and not wired.
 pub fn service(resource: &DynamicObject, pods: &[&Pod], account: Result<Option<Service>, String>) -> Service {
     let status = &resource.data["status"];
-    let complaint = |kind: &str| {
-        let conditions = status["conditions"].as_array().map(Vec::as_slice).unwrap_or_default();
-        match conditions.iter().find(|condition| condition["type"] == kind) {
-            Some(condition) if condition["status"] == "True" => None,
-            Some(condition) => Some(condition["message"].as_str().unwrap_or_default().to_owned()),
-            None => Some("the operator has not seen it yet; is the operator running?".to_owned()),
-        }
+    let complaint = |kind: &str| match condition(resource, kind) {
+        Some(condition) if condition["status"] == "True" => None,
+        Some(condition) => Some(message(condition)),
+        None => Some("the operator has not seen it yet; is the operator running?".to_owned()),
     };
-    let unwired = complaint("Wired");
+    let unwired = complaint(WIRED);
     let (mut service, reason) = match account {
         Ok(Some(service)) if service.node.is_some() => {
             let reason = service.message.clone();
@@ -43,17 +30,17 @@ pub fn service(resource: &DynamicObject, pods: &[&Pod], account: Result<Option<S
             let subscriptions = serde_json::from_value(status["subscriptions"].clone()).unwrap_or_default();
             let reason = match other {
                 Ok(Some(standby)) => standby.message,
-                Ok(None) if pods.is_empty() => complaint("Ready").unwrap_or_else(|| "it has no pod".into()),
-                Ok(None) => complaint("Ready").unwrap_or_else(|| "its pod is not running".into()),
+                Ok(None) if pods.is_empty() => complaint(READY).unwrap_or_else(|| "it has no pod".into()),
+                Ok(None) => complaint(READY).unwrap_or_else(|| "its pod is not running".into()),
                 Err(silence) => silence,
             };
             (Service { name: resource.name_any(), subscriptions, wired: true, ..Service::default() }, Some(reason))
         }
     };
     service.wired &= unwired.is_none();
-    let hindrance = pods.iter().filter(|_| !service.ready).find_map(|pod| hindrance(pod));
     let mut parts: Vec<String> = Vec::new();
-    for part in [unwired, reason, hindrance].into_iter().flatten() {
+    // A service is ready while a rollout is stuck beside its old pod, so a hindrance is told in any case.
+    for part in [unwired, reason, objection(resource), hindrance(pods)].into_iter().flatten() {
         if !part.is_empty() && !parts.iter().any(|said| said.contains(&part)) {
             parts.retain(|said| !part.contains(said));
             parts.push(part);
@@ -71,8 +58,11 @@ pub fn pass_on_unreadiness(services: &mut [Service]) {
         for service in services.iter_mut().filter(|service| service.ready) {
             let mut required = service.node.iter().flat_map(|node| &node.wiring.subscriptions).filter(|s| !s.optional);
             let Some(input) = required.find(|s| !s.linked || unready.contains(&*s.topic)) else { continue };
+            let wait = format!("waits for `{}`", input.topic);
             if service.message.is_empty() {
-                service.message = format!("waits for `{}`", input.topic);
+                service.message = wait;
+            } else if service.wired {
+                service.message = format!("{wait}; {}", service.message);
             }
             (service.ready, changed) = (false, true);
         }
@@ -82,38 +72,25 @@ pub fn pass_on_unreadiness(services: &mut [Service]) {
     }
 }
 
-/// What Kubernetes says keeps a pod from running.
-fn hindrance(pod: &Pod) -> Option<String> {
-    let name = pod.name_any();
-    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
-    if let Some(condition) = conditions.find(|c| c.type_ == "PodScheduled" && c.status == "False") {
-        return Some(format!(
-            "pod {name} is not scheduled: {}",
-            condition.message.as_deref().unwrap_or("no node fits")
-        ));
-    }
-    containers(pod).find_map(|container| {
-        let state = container.state.as_ref()?;
-        let how = match (&state.waiting, &state.terminated) {
-            (Some(waiting), _) => format!("is in {}", waiting.reason.as_ref().filter(|r| *r != "PodInitializing")?),
-            (_, Some(ended)) if ended.exit_code != 0 => format!("has exited with code {}", ended.exit_code),
-            _ => return None,
-        };
-        Some(format!("container {} of pod {name} {how}", container.name))
-    })
+/// Why the operator calls the service not ready although its values may flow, which no sidecar can know.
+pub fn objection(resource: &DynamicObject) -> Option<String> {
+    let ready = condition(resource, READY)?;
+    matches!(ready["reason"].as_str()?, REFUSED | NAME_TAKEN | TOO_MANY_REPLICAS).then(|| message(ready))
 }
 
-fn containers(pod: &Pod) -> impl Iterator<Item = &ContainerStatus> {
-    pod.status
-        .iter()
-        .flat_map(|status| status.init_container_statuses.iter().chain(&status.container_statuses))
-        .flatten()
+fn condition<'a>(resource: &'a DynamicObject, kind: &str) -> Option<&'a Value> {
+    resource.data["status"]["conditions"].as_array()?.iter().find(|condition| condition["type"] == kind)
+}
+
+fn message(condition: &Value) -> String {
+    condition["message"].as_str().unwrap_or_default().to_owned()
 }
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, from_value, json};
+    use serde_json::{from_value, json};
 
+    use super::super::pods::tests::waiting_pod;
     use super::*;
 
     fn resource(wired: Option<&str>, ready: Option<&str>) -> DynamicObject {
@@ -126,16 +103,6 @@ mod tests {
             json!({"metadata": {"name": "geo"}, "status": {"subscriptions": ["data"], "conditions": conditions}}),
         )
         .unwrap()
-    }
-
-    fn pod(name: &str, ready: &str, sidecar: &Value, app: &Value) -> Pod {
-        let container = |name, state| json!([{"name": name, "state": state}]);
-        let status = json!({
-            "conditions": [{"type": "Ready", "status": ready}],
-            "initContainerStatuses": container(SIDECAR_CONTAINER, sidecar),
-            "containerStatuses": container("app", app),
-        });
-        from_value(json!({"metadata": {"name": name}, "status": status})).unwrap()
     }
 
     fn account(ready: bool, message: &str) -> Result<Option<Service>, String> {
@@ -163,16 +130,32 @@ mod tests {
         };
         let services = json!([below("c", "b", false), below("b", "a", false), below("d", "a", true), {"name": "a"}]);
         let mut services: Vec<Service> = from_value(services).unwrap();
+        (services[1].wired, services[1].message) = (true, "a pod is starting".into());
         pass_on_unreadiness(&mut services);
         let told: Vec<_> = services.iter().map(|service| (service.ready, service.message.as_str())).collect();
-        assert_eq!(told, [(false, "waits for `b`"), (false, "waits for `a`"), (true, ""), (false, "")]);
+        assert_eq!(
+            told,
+            [(false, "waits for `b`"), (false, "waits for `a`; a pod is starting"), (true, ""), (false, "")]
+        );
     }
 
     #[test]
-    fn a_container_that_cannot_start_is_named() {
-        let pod = pod("geo-1", "False", &json!({"running": {}}), &json!({"waiting": {"reason": "ImagePullBackOff"}}));
-        let service = service(&resource(None, None), &[&pod], account(false, "the app is down"));
-        assert_eq!(service.message, "the app is down; container app of pod geo-1 is in ImagePullBackOff");
+    fn a_container_that_cannot_start_is_named_also_while_an_old_pod_serves() {
+        let pod = waiting_pod("ImagePullBackOff", &Value::Null);
+        let cause = "container app of pod geo-1 cannot pull its image `geo:2`";
+        let down = service(&resource(None, None), &[&pod], account(false, "the app is down"));
+        assert_eq!(down.message, format!("the app is down; {cause}"));
+        let serving = service(&resource(None, None), &[&pod], account(true, ""));
+        assert_eq!((serving.ready, serving.message.as_str()), (true, cause));
+    }
+
+    #[test]
+    fn the_sidecar_overrules_nothing_that_only_the_operator_knows() {
+        for (reason, told) in [(REFUSED, "no"), (NAME_TAKEN, "no"), (TOO_MANY_REPLICAS, "no"), ("Waiting", "")] {
+            let mut resource = resource(None, Some("no"));
+            resource.data["status"]["conditions"][1]["reason"] = reason.into();
+            assert_eq!(service(&resource, &[], account(true, "")).message, told, "{reason}");
+        }
     }
 
     #[test]
@@ -182,17 +165,5 @@ mod tests {
             service(&resource, &[], Ok(None)).message,
             "the operator has not seen it yet; is the operator running?"
         );
-    }
-
-    #[test]
-    fn ready_pods_are_asked_first_and_stopped_sidecars_never() {
-        let (running, waiting) = (json!({"running": {}}), json!({"waiting": {}}));
-        let pods = [
-            pod("stopped", "False", &waiting, &running),
-            pod("unready", "False", &running, &waiting),
-            pod("ready", "True", &running, &running),
-            pod("known", "True", &running, &running),
-        ];
-        assert_eq!(candidates(&pods.iter().collect::<Vec<_>>(), Some("known")), ["known", "ready", "unready"]);
     }
 }

@@ -1,6 +1,7 @@
 //! The services of one namespace, reached with the user's kubeconfig.
 
 mod merge;
+mod pods;
 mod tunnel;
 
 use std::collections::HashMap;
@@ -85,6 +86,7 @@ impl Cluster {
         let (all, ours) = (ListParams::default(), ListParams::default().labels(SERVICE_LABEL));
         let (resources, pods) = tokio::try_join!(self.ask(self.resources.list(&all)), self.ask(self.pods.list(&ours)))?;
         let pods = &pods.items;
+        let objected: Vec<_> = resources.iter().map(|resource| merge::objection(resource).is_some()).collect();
         let services = stream::iter(resources.items).map(|resource| async move {
             let name = resource.name_any();
             let pods: Vec<_> = pods.iter().filter(|pod| pod.labels().get(SERVICE_LABEL) == Some(&name)).collect();
@@ -95,6 +97,10 @@ impl Cluster {
         });
         let mut services: Vec<_> = services.buffered(16).try_collect().await?;
         merge::pass_on_unreadiness(&mut services);
+        // Only now, since an objection holds up no subscriber.
+        for (service, objected) in services.iter_mut().zip(objected) {
+            service.ready &= !objected;
+        }
         Ok(Graph { services })
     }
 
@@ -135,7 +141,7 @@ impl Cluster {
     async fn account(&self, topic: &str, pods: &[&Pod]) -> Result<Option<Service>, Failure> {
         let last = self.chosen().remove(topic);
         let mut outcome = Ok(None);
-        for pod in merge::candidates(pods, last.as_deref()).into_iter().take(3) {
+        for pod in pods::candidates(pods, last.as_deref()).into_iter().take(3) {
             let asked = timeout(POD_PATIENCE, async { answer(self.send_to(&pod, get("/v1/graph")).await?).await });
             match asked.await.unwrap_or_else(|_| Err(Failure::Unreachable(format!("pod {pod} does not answer")))) {
                 Ok(json) => {
