@@ -35,13 +35,13 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.topic }} refuses publishes, because its buffer is full."
-          description: Run `qprop graph -n {{ $labels.namespace }}` to find the backlog.
+          description: Run `qprop why {{ $labels.topic }} -n {{ $labels.namespace }}` for the service that is behind.
       - alert: QpropDeadLetters
         expr: sum by (namespace, topic) (increase(qprop_dead_letters_total[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: Calls to the app of {{ $labels.namespace }}/{{ $labels.topic }} have ended as errors.
-          description: GET /v1/topics/{{ $labels.topic }}/dead-letters has their inputs and replies.
+          description: Run `qprop get {{ $labels.topic }} --dead-letters -n {{ $labels.namespace }}` to list them.
       - alert: QpropEventsSkipped
         expr: sum by (namespace, topic) (increase(qprop_events_skipped_total[15m])) > 0
         labels: {severity: info}
