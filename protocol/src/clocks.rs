@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
+use crate::counters::Counters;
+
 /// The name of a service, which is also the name of its topic.
 pub type Topic = Arc<str>;
 
@@ -80,18 +82,37 @@ impl Names {
     pub(crate) fn position(&self, id: u64) -> Option<usize> {
         self.0.binary_search_by_key(&id, |name| name.id).ok()
     }
+
+    /// [`Names::position`] for rising ids. Tables that are alike are compared in one pass, so that a deep graph does
+    /// not pay for a search at every name.
+    fn finder(&self) -> impl FnMut(u64) -> Option<usize> {
+        let mut next = 0;
+        move |id| {
+            if self.0.get(next)?.id < id {
+                next += self.0[next..].partition_point(|name| name.id < id);
+            }
+            self.0.get(next).filter(|name| name.id == id)?;
+            next += 1;
+            Some(next - 1)
+        }
+    }
 }
 
 /// The counters of a node and of all its ancestors.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Clocks {
     names: Names,
-    counters: Arc<[u64]>,
+    counters: Counters,
 }
 
 impl Clocks {
     /// Returns `None` unless there is one counter for each name.
     pub fn new(names: Names, counters: Vec<u64>) -> Option<Self> {
+        Self::copied(names, &counters)
+    }
+
+    /// As [`Clocks::new`].
+    pub fn copied(names: Names, counters: &[u64]) -> Option<Self> {
         (names.0.len() == counters.len()).then(|| Self { names, counters: counters.into() })
     }
 
@@ -128,7 +149,8 @@ impl Clocks {
 
     /// A name on which `self` is behind `other`, with the counter that `other` has for it.
     pub fn lag(&self, other: &Self) -> Option<(&Name, u64)> {
-        self.iter().find_map(|(name, mine)| other.by_id(name.id).filter(|&theirs| mine < theirs).map(|c| (name, c)))
+        let (mut find, theirs) = (other.names.finder(), other.counters());
+        self.iter().find_map(|(name, mine)| find(name.id).map(|at| (name, theirs[at])).filter(|lag| mine < lag.1))
     }
 
     /// Whether `self` is ahead of `other` on some name, and behind on none.
@@ -138,15 +160,16 @@ impl Clocks {
 
     /// Takes every name of `other`, and the greater counter where both carry one. Says whether that changed anything.
     pub(crate) fn raise(&mut self, other: &Self) -> bool {
-        let mut raised = false;
+        let (mut raised, mut find) = (false, self.names.finder());
         for (name, counter) in other.iter() {
-            match self.names.position(name.id) {
+            match find(name.id) {
                 Some(at) if self.counters[at] >= counter => {}
                 Some(at) if self.names.0[at].source == name.source => {
-                    Arc::make_mut(&mut self.counters)[at] = counter;
+                    self.counters.make_mut()[at] = counter;
                     raised = true;
                 }
                 _ => {
+                    drop(find);
                     *self = self.iter().chain(other.iter()).map(|(name, counter)| (name.clone(), counter)).collect();
                     return true;
                 }
@@ -174,8 +197,11 @@ impl Clocks {
 
     /// The same names, with the counters that `from` has for them.
     pub(crate) fn refreshed(&self, from: &Self) -> Self {
-        let counters = self.iter().map(|(name, own)| from.by_id(name.id).unwrap_or(own)).collect();
-        Self { names: self.names.clone(), counters }
+        let (mut refreshed, mut find) = (self.clone(), from.names.finder());
+        for (name, counter) in self.names.0.iter().zip(refreshed.counters.make_mut()) {
+            *counter = find(name.id).map_or(*counter, |at| from.counters[at]);
+        }
+        refreshed
     }
 
     /// Identifies one cut. Apps keep these as call ids, so the function must never change.
@@ -196,7 +222,7 @@ impl FromIterator<(Name, u64)> for Clocks {
         entries.sort_by_key(|(name, counter)| (name.id, std::cmp::Reverse(*counter)));
         entries.dedup_by_key(|(name, _)| name.id);
         let (names, counters): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
-        Self { names: Names(names.into()), counters: counters.into() }
+        Self { names: Names(names.into()), counters: counters[..].into() }
     }
 }
 
@@ -234,6 +260,17 @@ mod tests {
         let mut raised = clocks(&[("a", 3), ("b", 1)]);
         raised.raise(&clocks(&[("a", 2), ("b", 5), ("c", 7)]));
         assert_eq!(raised, clocks(&[("a", 3), ("b", 5), ("c", 7)]));
+    }
+
+    #[test]
+    fn one_pass_finds_what_a_search_finds() {
+        let subset = |bits: u32| {
+            Clocks::from_iter((0..7).filter(|n| bits >> n & 1 == 1).map(|n| (Name::new(n.to_string(), true), 0)))
+        };
+        for (table, wanted) in (0..128).flat_map(|table| (0..128).map(move |wanted| (subset(table), subset(wanted)))) {
+            let mut find = table.names.finder();
+            assert!(wanted.iter().all(|(name, _)| find(name.id) == table.names.position(name.id)));
+        }
     }
 
     #[test]

@@ -2,14 +2,19 @@
 
 use std::borrow::Borrow;
 
+use smallvec::{SmallVec, smallvec};
+
 use crate::Clocks;
 use crate::input::Input;
+
+/// Needs no allocation for a usual number of inputs.
+pub(crate) type PerInput<T> = SmallVec<[T; 4]>;
 
 /// A position on every input.
 #[derive(Debug)]
 pub(crate) struct Cut {
     /// How many values it takes from each queue. One more than the queue holds means a value yet to arrive.
-    pub steps: Vec<usize>,
+    pub steps: PerInput<usize>,
     /// The greatest counter of each name on the way there.
     pub clocks: Clocks,
     /// Whether all of its values have arrived.
@@ -62,7 +67,7 @@ impl Cut {
 
 /// Drops the values that every later cut passes over. They would otherwise hold the credit of the values it needs.
 pub(crate) fn discard_useless(inputs: &mut [Input], floor: &Clocks) -> bool {
-    let mut useful = vec![false; inputs.len()];
+    let mut useful: PerInput<bool> = smallvec![false; inputs.len()];
     let mut discarded = false;
     for at in 0..inputs.len() {
         if useful[at] || inputs[at].queue.is_empty() {

@@ -61,6 +61,12 @@ struct Replica {
     keyed: BTreeSet<u64>,
 }
 
+impl Replica {
+    fn has_room(&self, capacity: Capacity) -> bool {
+        matches!(self.standing, Standing::Ready | Standing::Suspect) && self.requests < capacity.concurrency
+    }
+}
+
 pub struct Dispatcher {
     capacity: Capacity,
     replicas: Vec<Replica>,
@@ -138,9 +144,7 @@ impl Dispatcher {
     /// The next request to send. A batch is whatever waits now.
     pub fn poll(&mut self) -> Option<Handout> {
         let (count, capacity) = (self.replicas.len(), self.capacity);
-        let open = |replica: &Replica| {
-            matches!(replica.standing, Standing::Ready | Standing::Suspect) && replica.requests < capacity.concurrency
-        };
+        let open = |replica: &Replica| replica.has_room(capacity);
         let at = (0..count)
             .map(|step| (self.turn + step) % count)
             .filter(|&at| open(&self.replicas[at]) && !(self.unkeyed.is_empty() && self.replicas[at].keyed.is_empty()))
@@ -171,6 +175,11 @@ impl Dispatcher {
         let handout = Handout { ticket: self.next_ticket, replica: replica.name.clone(), calls };
         self.out.insert(handout.ticket, handout.clone());
         Some(handout)
+    }
+
+    /// Whether requests are out, and no replica has room for another.
+    pub fn is_full(&self) -> bool {
+        !self.out.is_empty() && !self.replicas.iter().any(|replica| replica.has_room(self.capacity))
     }
 
     /// The calls of this request have their results. `None` if it was taken back before.

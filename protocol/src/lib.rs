@@ -5,6 +5,7 @@
 
 mod clocks;
 mod config;
+mod counters;
 mod cut;
 pub mod dispatch;
 mod effect;

@@ -63,8 +63,17 @@ impl Value {
         matches!(self.clocks.names().as_slice(), [name] if name.is_source())
     }
 
-    /// What the value takes of a link's credit: about its size in memory.
+    /// What the value takes of a link's credit: about its size in memory. Each end of a link works it out for itself,
+    /// so it is part of the wire protocol, and must not follow a build's layout of this type.
     pub fn cost(&self) -> i64 {
-        (size_of::<Self>() + size_of_val(self.clocks.counters()) + self.content.size()) as i64
+        (120 + 8 * self.clocks.counters().len() + self.content.size()) as i64
     }
+}
+
+#[test]
+fn the_cost_is_that_of_the_first_link_protocol() {
+    let clocks = ["a", "b"].into_iter().map(|topic| (crate::Name::new(topic, true), 1)).collect();
+    let value =
+        Value { clocks, stamp: Stamp::default(), content: Content::Json("[1]".into()), trace: Trace::default() };
+    assert_eq!(value.cost(), 139);
 }

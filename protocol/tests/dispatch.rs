@@ -35,6 +35,7 @@ impl Observer {
     }
 
     fn hand_out(&mut self) {
+        assert_eq!(self.dispatcher.is_full(), !self.out.is_empty() && !NAMES.iter().any(|name| self.has_room(name)));
         while let Some(handout) = self.dispatcher.poll() {
             assert!(self.has_room(&handout.replica));
             assert!((1..=self.capacity.batch).contains(&handout.calls.len()) && handout.calls.is_sorted());

@@ -1,7 +1,7 @@
 //! Which cut comes next: by the agreed order, by the waypoints of a replay, or whichever is complete.
 
 use super::Node;
-use crate::cut::Cut;
+use crate::cut::{Cut, PerInput};
 use crate::input::Input;
 use crate::{Clocks, Log, Wait};
 
@@ -17,7 +17,7 @@ impl<L: Log> Node<L> {
             let first = Cut::least(&self.inputs, &self.floor, None);
             return if first.whole { Ok(first) } else { Err(wait_for(&first, &self.inputs)) };
         }
-        let mut heads: Vec<usize> =
+        let mut heads: PerInput<usize> =
             (0..self.inputs.len()).filter(|&at| !self.inputs[at].queue.is_empty() && !self.is_stranded(at)).collect();
         heads.sort_by_key(|&at| self.inputs[at].next_stamp());
         let Some(&earliest) = heads.first() else {

@@ -58,7 +58,7 @@ impl<L: Log> Node<L> {
         let names = self.last_cut.as_ref().map(|clocks| clocks.names().clone()).unwrap_or_default();
         for (json, trace) in events {
             self.counter += 1;
-            let clocks = Clocks::new(names.clone(), vec![self.counter]).unwrap_or_else(|| self.own_clocks());
+            let clocks = Clocks::copied(names.clone(), &[self.counter]).unwrap_or_else(|| self.own_clocks());
             let stamp = self.next_stamp();
             self.emit(Value { clocks, stamp, content: Content::Json(json), trace });
         }
