@@ -11,5 +11,6 @@ pub mod reason;
 pub mod resource;
 pub mod scalar;
 pub mod validate;
+pub mod wall;
 
 mod edges;

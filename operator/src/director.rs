@@ -7,18 +7,19 @@ use std::time::{Duration, Instant};
 
 use qprop_api::control::{Assignment, Report};
 use qprop_api::plan::{self, Plan, World};
+use qprop_api::wall;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::Error;
 use crate::contact::{Contact, Orders};
 use crate::context::{Context, Task};
+use crate::desired;
 use crate::drift::Keeper;
 use crate::member::{Member, members};
 use crate::names::Names;
 use crate::object::Kind;
 use crate::status::{Finding, Problem};
-use crate::{desired, wall};
 
 /// For this long after a change, sidecars are asked often until all is well.
 const HURRY: Duration = Duration::from_secs(10);
@@ -132,7 +133,7 @@ impl Director<'_> {
             stored: &self.stored,
             reports: &members.keys().map(|name| (name.clone(), reports(name))).collect(),
             known: &members.keys().filter(|name| self.names.contains(name)).cloned().collect(),
-            wall: wall().as_micros() as u64,
+            wall: wall::micros(),
         })
     }
 

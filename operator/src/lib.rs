@@ -30,7 +30,6 @@ mod trust;
 mod workload;
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use anyhow::Context as _;
 pub use object::SERVICE_LABEL;
@@ -90,9 +89,4 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     }
     election.resign().await;
     Ok(())
-}
-
-/// The wall clock, as the time since 1970.
-fn wall() -> std::time::Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context as _;
 use qprop_api::control::OPERATOR_IDENTITY;
+use qprop_api::wall;
 use rustls::ClientConfig;
 use serde_json::json;
 
@@ -12,7 +13,6 @@ use crate::cluster::Cluster;
 use crate::desired::{secret_data, secret_text};
 use crate::object::{Key, Kind, MANAGED_BY_LABEL, MANAGER};
 use crate::pki::{Authority, Credentials, Pair};
-use crate::wall;
 
 const SECRET: &str = "qprop-ca";
 const OWN_LIFETIME: Duration = Duration::from_secs(86_400);
@@ -32,7 +32,7 @@ impl Trust {
             Some(secret) => secret,
             None => {
                 tracing::info!("making a certificate authority in {key}");
-                let pair = Authority::generate(wall())?;
+                let pair = Authority::generate(wall::now())?;
                 let secret = json!({
                     "metadata": {"name": SECRET, "labels": {MANAGED_BY_LABEL: MANAGER}},
                     "type": "kubernetes.io/tls",
@@ -48,8 +48,12 @@ impl Trust {
 
     fn new(pair: &Pair, held: Option<Arc<Self>>) -> anyhow::Result<Arc<Self>> {
         let authority = Authority::load(pair)?;
-        let own =
-            authority.renew(held.as_ref().map(|held| held.own.clone()), OPERATOR_IDENTITY, OWN_LIFETIME, wall())?;
+        let own = authority.renew(
+            held.as_ref().map(|held| held.own.clone()),
+            OPERATOR_IDENTITY,
+            OWN_LIFETIME,
+            wall::now(),
+        )?;
         match held {
             Some(held) if held.own == own => Ok(held),
             _ => Ok(Arc::new(Self { client: authority.client(&own.pair)?, authority, own })),

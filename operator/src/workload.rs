@@ -5,6 +5,7 @@ use std::time::Duration;
 use kube::ResourceExt;
 use qprop_api::control::identity;
 use qprop_api::resource::ReactiveServiceSpec;
+use qprop_api::wall;
 use serde_json::json;
 
 use crate::cluster::Error;
@@ -15,8 +16,8 @@ use crate::desired::{
 use crate::digest::hex;
 use crate::drift::{self, Keeper};
 use crate::object::{Kind, Object};
+use crate::rollout;
 use crate::service::Service;
-use crate::{rollout, wall};
 
 /// On a pod. The kubelet takes a minute or more to refresh a mounted Secret, unless the pod changes.
 const REFRESH_ANNOTATION: &str = "qprop.dev/credentials";
@@ -96,13 +97,13 @@ impl Workload {
         let (trust, lifetime) = (context.trust.borrow().clone(), context.options.certificate_lifetime);
         let held = live.as_deref().and_then(desired::credentials_in);
         let identity = identity(&service.name, &service.namespace);
-        let credentials = trust.authority.renew(held, &identity, lifetime, wall()).map_err(Error::Secret)?;
+        let credentials = trust.authority.renew(held, &identity, lifetime, wall::now()).map_err(Error::Secret)?;
         let desired = desired::tls_secret(service, &trust.authority.certificate, &credentials, token);
         let secret = self.keeper.ensure(context, service, desired).await?;
         if live.is_none_or(|live| live.version() != secret.version()) {
             refresh_pods(context, service, &secret).await;
         }
-        Ok(credentials.renewal(lifetime).saturating_sub(wall()))
+        Ok(credentials.renewal(lifetime).saturating_sub(wall::now()))
     }
 
     /// Returns how soon to call again, if the Deployment has to wait.

@@ -4,11 +4,12 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::Context;
 use qprop_api::client::Client;
 use qprop_api::control::{OPERATOR_IDENTITY, identity};
+use qprop_api::wall;
 use qprop_operator::pki::{Authority, Pair};
 use rustls::ClientConfig;
 
@@ -22,7 +23,7 @@ pub struct Tls {
 
 impl Tls {
     pub fn new() -> anyhow::Result<Self> {
-        let authority = Authority::load(&Authority::generate(UNIX_EPOCH.elapsed()?)?)?;
+        let authority = Authority::load(&Authority::generate(wall::now())?)?;
         let director = authority.client(&issue(&authority, OPERATOR_IDENTITY)?)?;
         Ok(Self { authority, director })
     }
@@ -42,5 +43,5 @@ impl Tls {
 }
 
 fn issue(authority: &Authority, identity: &str) -> anyhow::Result<Pair> {
-    Ok(authority.renew(None, identity, LIFETIME, UNIX_EPOCH.elapsed()?)?.pair)
+    Ok(authority.renew(None, identity, LIFETIME, wall::now())?.pair)
 }
