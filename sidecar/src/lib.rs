@@ -20,6 +20,7 @@ mod pooled;
 pub mod replicas;
 mod server;
 mod sidecar;
+mod slab;
 mod startup;
 mod supervisor;
 mod throttle;

@@ -66,11 +66,16 @@ pub enum AppEvent {
     Ended(u64, Outcome),
 }
 
+/// Ends with the ticket, and with the connection if that can be used again.
+type Exchange = BoxFuture<'static, (u64, Outcome, Option<Connection>)>;
+
 /// The app beside this sidecar. It makes progress only while it is polled.
 pub struct App {
     client: Arc<Client>,
     idle: Vec<Connection>,
-    running: FuturesUnordered<BoxFuture<'static, (u64, Outcome, Option<Connection>)>>,
+    /// The usual single request. In `running` it would cost the polling task a second wake-up.
+    first: Option<Exchange>,
+    running: FuturesUnordered<Exchange>,
     /// Ends at the next change between up and down. There is none while no app is expected.
     watch: Option<BoxFuture<'static, AppEvent>>,
     up: bool,
@@ -81,7 +86,7 @@ pub struct App {
 impl App {
     pub fn new(port: u16) -> Self {
         let (client, running) = (Arc::new(Client::new(port)), FuturesUnordered::new());
-        Self { client, idle: Vec::new(), running, watch: None, up: false, unreachable: None }
+        Self { client, idle: Vec::new(), first: None, running, watch: None, up: false, unreachable: None }
     }
 
     /// Starts or stops probing. After a start, the first event says whether the app is up.
@@ -99,17 +104,22 @@ impl App {
     /// [`AppEvent::Ended`] gives the ticket back.
     pub fn start(&mut self, ticket: u64, request: Request) {
         let (client, connection) = (self.client.clone(), self.idle.pop());
-        self.running.push(Box::pin(async move {
+        let exchange = Box::pin(async move {
             let (outcome, connection) = client.send(connection, &request).await;
             (ticket, outcome, connection)
-        }));
+        });
+        // Requests begin in the order of their calls.
+        match self.first {
+            None if self.running.is_empty() => self.first = Some(exchange),
+            _ => self.running.push(exchange),
+        }
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<AppEvent> {
         if let Some(event) = self.unreachable.take() {
             return Poll::Ready(event);
         }
-        if let Poll::Ready(Some((ticket, outcome, connection))) = self.running.poll_next_unpin(cx) {
+        if let Poll::Ready(Some((ticket, outcome, connection))) = self.poll_exchanges(cx) {
             self.idle.extend(connection);
             return Poll::Ready(match outcome {
                 Outcome::Unreachable(cause) if self.up => {
@@ -122,6 +132,14 @@ impl App {
         let Some(watch) = &mut self.watch else { return Poll::Pending };
         let event = ready!(watch.poll_unpin(cx));
         Poll::Ready(self.changed(event))
+    }
+
+    fn poll_exchanges(&mut self, cx: &mut Context<'_>) -> Poll<Option<(u64, Outcome, Option<Connection>)>> {
+        if let Some(Poll::Ready(ended)) = self.first.as_mut().map(|first| first.poll_unpin(cx)) {
+            self.first = None;
+            return Poll::Ready(Some(ended));
+        }
+        self.running.poll_next_unpin(cx)
     }
 
     fn changed(&mut self, event: AppEvent) -> AppEvent {

@@ -151,13 +151,6 @@ impl Links {
         self.unsettled
     }
 
-    /// The bytes that wait for [`Links::flush`].
-    pub fn unsent(&self) -> usize {
-        let up =
-            self.inputs.values().map(|input| if let State::Up { link, .. } = &input.state { link.unsent() } else { 0 });
-        up.chain(self.subscribers.values().map(Link::unsent)).sum()
-    }
-
     pub fn flush(&mut self, cx: &mut Context<'_>, now: Now, node: &mut LogNode) {
         self.each(now, node, |link, _| if let Poll::Ready(outcome) = link.poll_flush(cx) { outcome } else { Ok(()) });
     }

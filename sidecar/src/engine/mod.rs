@@ -6,15 +6,17 @@
 mod diagnosis;
 mod handle;
 mod links;
+mod lull;
 mod publishing;
 mod readers;
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use qprop_api::control::{Activity, Assignment, Settings};
+use qprop_api::wall;
 use qprop_protocol::{Config, Effect, Limits, Log, Node, Now, Topic};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, Interval, MissedTickBehavior, Sleep};
@@ -23,6 +25,7 @@ use self::diagnosis::{Evidence, Journal};
 use self::handle::Command;
 pub use self::handle::{Handle, Snapshot};
 use self::links::Links;
+use self::lull::Lull;
 use self::publishing::Publishing;
 pub use self::publishing::{Events, Publish, Rejection};
 pub use self::readers::{Feed, Unmet, encode_state};
@@ -35,11 +38,6 @@ use crate::sidecar::Sidecar;
 const CALLS_ON_STOP: Duration = Duration::from_millis(400);
 /// A large publish is released this many values at a time, so that its states are never all in memory.
 const RELEASE_STEP: u64 = 256;
-/// The least time between two writes to the links while calls are queueing. With one call at a time, each value would
-/// otherwise cost a write here and a wake-up at every subscriber.
-const WRITE_PAUSE: Duration = Duration::from_millis(1);
-/// So many bytes are worth a write at any time.
-const FULL_WRITE: usize = 32 << 10;
 /// What one input may send ahead. It is held three times over: in the input's log and link, and in the queue here.
 const CREDIT: i64 = 256 << 10;
 
@@ -67,13 +65,11 @@ pub struct Engine {
     /// Fires at the earliest deadline that it was set for.
     alarm: Pin<Box<Sleep>>,
     armed: bool,
-    stop_by: Option<Instant>,
     /// The end of the log that the node knows to be synced.
     synced: u64,
-    /// Calls that have no result yet.
-    calls: usize,
+    lull: Lull,
     /// These two are on the node's scale of time.
-    last_write: Duration,
+    stop_by: Option<Duration>,
     last_state: Duration,
 }
 
@@ -111,8 +107,7 @@ impl Engine {
             alarm: Box::pin(tokio::time::sleep_until(began)),
             armed: true,
             stop_by: None,
-            calls: 0,
-            last_write: Duration::ZERO,
+            lull: Lull::default(),
             last_state: Duration::ZERO,
             sidecar,
             epoch,
@@ -138,6 +133,9 @@ impl Engine {
 
     fn turn(&mut self, cx: &mut Context<'_>) -> Poll<Result<Ending, LogError>> {
         let now = now(self.began);
+        if self.put_off(cx, now) {
+            return Poll::Pending;
+        }
         let mut due = self.take_commands(cx, now);
         due |= self.links.receive(cx, now, &mut self.node);
         if let Some(later) = self.links.fenced() {
@@ -155,19 +153,28 @@ impl Engine {
             self.carry_out(now);
             due = self.publishing.retry(now, &mut self.node) | self.take_outcomes(cx, now)?;
         }
+        self.lull.begin(now.elapsed, self.pool.is_full());
         self.readers.commit();
-        let write_at = self.write(cx, now);
+        self.links.flush(cx, now, &mut self.node);
+        let deadline = self.node.deadline().into_iter().chain(self.stop_by).min();
         // What these set going has yet to be polled.
-        if self.links.is_unsettled() | ticked | self.arm(cx, write_at) {
+        if self.links.is_unsettled() | ticked | deadline.is_some_and(|deadline| self.arm(cx, deadline)) {
             cx.waker().wake_by_ref();
         }
         self.account(now, ticked);
         match self.stop_by {
-            Some(by) if self.node.is_drained() && self.publishing.is_idle() || self.began + now.elapsed >= by => {
+            Some(by) if self.node.is_drained() && self.publishing.is_idle() || now.elapsed >= by => {
                 Poll::Ready(Ok(Ending::Stopped))
             }
             _ => Poll::Pending,
         }
+    }
+
+    /// While the apps have all the calls that they can take, nothing that arrives could start one. Then only their
+    /// replies are seen to, and the alarm makes sure of a turn for the rest. Returns whether that is so.
+    fn put_off(&mut self, cx: &mut Context<'_>, now: Now) -> bool {
+        let end = self.lull.end();
+        now.elapsed < end && self.commands.is_empty() && self.pool.work_alone(cx) && !self.arm(cx, end)
     }
 
     /// Returns whether there were any.
@@ -190,7 +197,7 @@ impl Engine {
                 Command::Stop => {
                     let source = self.sidecar.assignment().wiring.is_source();
                     let patience = if source { self.sidecar.options.drain_timeout() } else { CALLS_ON_STOP };
-                    self.stop_by = Some(Instant::now() + patience);
+                    self.stop_by = Some(now.elapsed + patience);
                     self.node.stop();
                 }
             }
@@ -222,10 +229,7 @@ impl Engine {
         while let Poll::Ready(event) = self.pool.poll(cx) {
             any = true;
             match event {
-                PoolEvent::Result { sequence, content, trace } => {
-                    self.calls = self.calls.saturating_sub(1);
-                    self.node.handle_result(sequence, content, trace);
-                }
+                PoolEvent::Result { sequence, content, trace } => self.node.handle_result(sequence, content, trace),
                 PoolEvent::Changed => self.node.set_limits(limits(&self.sidecar.assignment().settings, &self.pool)),
             }
         }
@@ -240,10 +244,7 @@ impl Engine {
                 Effect::Dismiss(subscriber) => self.links.dismiss(&subscriber),
                 Effect::ToInput(input, message) => self.links.send_up(&input, message),
                 Effect::ToSubscriber(subscriber, message) => self.links.send_down(&subscriber, message),
-                Effect::Call(call) => {
-                    self.calls += 1;
-                    self.pool.submit(call);
-                }
+                Effect::Call(call) => self.pool.submit(call),
                 Effect::State(value) => {
                     self.last_state = now.elapsed;
                     self.readers.push(value);
@@ -252,35 +253,14 @@ impl Engine {
         }
     }
 
-    /// Writes to the links, or returns when to do so.
-    fn write(&mut self, cx: &mut Context<'_>, now: Now) -> Option<Duration> {
-        let (unsent, due) = (self.links.unsent(), self.last_write + WRITE_PAUSE);
-        if unsent > 0 {
-            if self.calls > 1 && now.elapsed < due && unsent < FULL_WRITE {
-                return Some(due);
-            }
-            self.last_write = now.elapsed;
+    /// Sets the alarm for a time on the node's scale, and returns whether that has passed already. An alarm that rings
+    /// early costs only an empty turn, so it is never put back.
+    fn arm(&mut self, cx: &mut Context<'_>, time: Duration) -> bool {
+        let deadline = self.began + time;
+        if !self.armed || deadline < self.alarm.deadline() {
+            self.armed = true;
+            self.alarm.as_mut().reset(deadline);
         }
-        self.links.flush(cx, now, &mut self.node);
-        None
-    }
-
-    /// Returns whether the deadline has passed already. An alarm that rings early costs only an empty turn, so it is
-    /// never put back.
-    fn arm(&mut self, cx: &mut Context<'_>, write_at: Option<Duration>) -> bool {
-        let deadline = self
-            .node
-            .deadline()
-            .into_iter()
-            .chain(write_at)
-            .map(|elapsed| self.began + elapsed)
-            .chain(self.stop_by)
-            .min();
-        let Some(deadline) = deadline.filter(|&deadline| !self.armed || deadline < self.alarm.deadline()) else {
-            return false;
-        };
-        self.armed = true;
-        self.alarm.as_mut().reset(deadline);
         self.alarm.as_mut().poll(cx).is_ready()
     }
 
@@ -310,8 +290,7 @@ impl Engine {
 }
 
 fn now(began: Instant) -> Now {
-    let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-    Now { elapsed: began.elapsed(), wall }
+    Now { elapsed: began.elapsed(), wall: wall::micros() }
 }
 
 fn subscribers(assignment: &Assignment) -> Vec<Topic> {

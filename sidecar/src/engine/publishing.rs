@@ -28,9 +28,9 @@ impl Events {
         self.places.iter().map(ExactSizeIterator::len).sum()
     }
 
-    /// Copies, since a slice would keep the whole body in memory for as long as one of its values is.
+    /// The log copies what it keeps, so that no value holds the whole body in memory.
     fn iter(&self) -> impl ExactSizeIterator<Item = Bytes> + Clone {
-        self.places.iter().map(|place| Bytes::copy_from_slice(&self.body[place.start as usize..place.end as usize]))
+        self.places.iter().map(|place| self.body.slice(place.start as usize..place.end as usize))
     }
 }
 

@@ -40,9 +40,16 @@ pub enum Broken {
     #[error("the other end does not read")]
     Clogged,
     #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
     #[error(transparent)]
     Wire(#[from] WireError),
+}
+
+impl From<io::Error> for Broken {
+    fn from(error: io::Error) -> Self {
+        // Under TLS a process that ends is reported as this, in many words.
+        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Closed } else { Self::Io(error) }
+    }
 }
 
 /// Buffers frames both ways. It has no task of its own: the engine polls it.
@@ -71,10 +78,6 @@ impl Link {
 
     pub fn send<M: Message>(&mut self, frame: &Frame<M>) {
         self.encoder.encode(frame, &mut self.unsent.bytes);
-    }
-
-    pub fn unsent(&self) -> usize {
-        self.unsent.bytes.len()
     }
 
     /// The next frame that has been read.

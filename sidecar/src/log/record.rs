@@ -111,7 +111,7 @@ impl Codec {
             ABSENT => Content::Absent { origin: get_text(body)? },
             _ => Content::Error { origin: get_text(body)?, message: get_text(body)? },
         };
-        let clocks = Clocks::new(self.names.clone(), self.counters.clone()).expect("one counter for each name");
+        let clocks = Clocks::copied(self.names.clone(), &self.counters).expect("one counter for each name");
         Ok(Record::Value(Value { clocks, stamp: self.stamp, content, trace }))
     }
 

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
+use foldhash::fast::FixedState;
 use qprop_api::control::Settings;
 use qprop_protocol::dispatch::{Capacity, Dispatcher, Handout, Job};
 use qprop_protocol::{Call, Content, Topic};
@@ -34,14 +35,15 @@ struct Flight {
 
 pub struct Ledger {
     pub dispatcher: Dispatcher,
-    pub events: VecDeque<PoolEvent>,
     pub dead_letters: DeadLetters,
+    results: VecDeque<PoolEvent>,
+    result_bytes: usize,
     topic: Topic,
     settings: Settings,
     template: Template,
     key: Option<KeyPointer>,
-    calls: HashMap<u64, Pending>,
-    flights: HashMap<u64, Flight>,
+    calls: HashMap<u64, Pending, FixedState>,
+    flights: HashMap<u64, Flight, FixedState>,
     metrics: Arc<Metrics>,
     tracer: Tracer,
     retry_log: Throttle,
@@ -58,14 +60,15 @@ impl Ledger {
     pub fn new(options: PoolOptions, settings: &Settings) -> Self {
         Self {
             dispatcher: Dispatcher::new(capacity(settings)),
-            events: VecDeque::new(),
+            results: VecDeque::new(),
+            result_bytes: 0,
             dead_letters: DeadLetters::default(),
             template: Template::new(&options.topic, settings),
             topic: options.topic,
             settings: settings.clone(),
             key: settings.key.as_deref().map(KeyPointer::new),
-            calls: HashMap::new(),
-            flights: HashMap::new(),
+            calls: HashMap::default(),
+            flights: HashMap::default(),
             metrics: options.metrics,
             tracer: options.tracer,
             retry_log: Throttle::default(),
@@ -83,6 +86,10 @@ impl Ledger {
 
     pub fn is_empty(&self) -> bool {
         self.calls.is_empty()
+    }
+
+    pub fn is_batched(&self) -> bool {
+        self.template.is_batched()
     }
 
     pub fn submit(&mut self, call: Call) {
@@ -109,6 +116,19 @@ impl Ledger {
         let asked = Asked { calls, batched, max_value_size: self.settings.max_value_size };
         self.flights.insert(handout.ticket, Flight { started: Instant::now(), asked });
         Some((handout, request))
+    }
+
+    pub fn next_result(&mut self) -> Option<PoolEvent> {
+        let result = self.results.pop_front()?;
+        if let PoolEvent::Result { content, .. } = &result {
+            self.result_bytes -= content.size();
+        }
+        Some(result)
+    }
+
+    /// The results that wait for [`Ledger::next_result`], and their bytes.
+    pub fn kept(&self) -> (usize, usize) {
+        (self.results.len(), self.result_bytes)
     }
 
     /// When the oldest request that this replica holds began.
@@ -212,6 +232,7 @@ impl Ledger {
                 Content::Error { origin: self.topic.clone(), message: error.into() }
             }
         };
-        self.events.push_back(PoolEvent::Result { sequence, content, trace: span.trace });
+        self.result_bytes += content.size();
+        self.results.push_back(PoolEvent::Result { sequence, content, trace: span.trace });
     }
 }

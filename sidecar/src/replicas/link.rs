@@ -61,13 +61,16 @@ fn put_frame(buffer: &mut BytesMut, message: &Message) {
 
 async fn receive(reader: impl AsyncRead + Unpin, incoming: UnboundedSender<Message>) -> io::Result<()> {
     let mut frames = LengthDelimitedCodec::builder().max_frame_length(FRAME_LIMIT).new_read(reader);
+    let closed = || io::Error::new(ErrorKind::UnexpectedEof, "the other sidecar closed the link");
     let mut greeted = false;
     loop {
         let since = Instant::now();
         let frame = match timeout(SILENCE, frames.next()).await {
+            // Under TLS a process that ends is reported as this, in many words.
+            Ok(Some(Err(error))) if error.kind() == ErrorKind::UnexpectedEof => return Err(closed()),
             // After a freeze of this process the socket has calls that others have since been given.
             Ok(Some(frame)) if since.elapsed() < SILENCE => frame?,
-            Ok(None) => return Err(io::Error::new(ErrorKind::UnexpectedEof, "the other sidecar closed the link")),
+            Ok(None) => return Err(closed()),
             _ => return Err(io::Error::new(ErrorKind::TimedOut, format!("the link was silent for {SILENCE:?}"))),
         };
         match Message::decode(frame.freeze())? {

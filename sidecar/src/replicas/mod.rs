@@ -32,6 +32,9 @@ use crate::trace::Tracer;
 
 /// A request that takes longer is reported, so that a hanging app shows before its time-out.
 const SLOW: Duration = Duration::from_secs(3);
+/// So many results, or bytes of them, are worth a turn of the engine and a write to each subscriber.
+const KEPT_RESULTS: usize = 128;
+const KEPT_BYTES: usize = 64 << 10;
 
 pub struct PoolOptions {
     pub topic: Topic,
@@ -117,23 +120,32 @@ impl Pool {
 
     /// Sends what was submitted, so poll it after every round of effects, until it is pending.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<PoolEvent> {
-        if let Some(event) = self.ledger.events.pop_front() {
+        if let Some(event) = self.ledger.next_result() {
             return Poll::Ready(event);
         }
-        // A node that is becoming a source may still have calls.
-        self.app.expect(self.has_app || !self.ledger.is_empty());
-        // The next requests go out before the results go up, so that the apps work while the engine does.
-        loop {
-            self.send();
-            if !self.receive(cx) && !self.wake_rested(cx) {
-                break;
-            }
-        }
-        match self.ledger.events.pop_front() {
+        self.exchange(cx);
+        match self.ledger.next_result() {
             Some(event) => Poll::Ready(event),
             None if std::mem::take(&mut self.changed) => Poll::Ready(PoolEvent::Changed),
             None => Poll::Pending,
         }
+    }
+
+    /// Whether the apps have all the requests that they can take.
+    pub(crate) fn is_full(&self) -> bool {
+        self.ledger.dispatcher.is_full()
+    }
+
+    /// Keeps the apps at the calls that wait, and keeps the results for [`Pool::poll`]. Returns whether that can go on:
+    /// no further call could start, and the results are still few.
+    pub(crate) fn work_alone(&mut self, cx: &mut Context<'_>) -> bool {
+        // A batch is to take all that has arrived, and shares the engine's work among its calls as it is.
+        if self.ledger.is_batched() || !self.is_full() {
+            return false;
+        }
+        self.exchange(cx);
+        let (results, bytes) = self.ledger.kept();
+        self.is_full() && results < KEPT_RESULTS && bytes < KEPT_BYTES
     }
 
     /// For `Limits::calls`.
@@ -174,6 +186,18 @@ impl Pool {
 
     pub fn dead_letter_count(&self) -> u64 {
         self.ledger.dead_letters.count
+    }
+
+    fn exchange(&mut self, cx: &mut Context<'_>) {
+        // A node that is becoming a source may still have calls.
+        self.app.expect(self.has_app || !self.ledger.is_empty());
+        // The next requests go out before the results go up, so that the apps work while the engine does.
+        loop {
+            self.send();
+            if !self.receive(cx) && !self.wake_rested(cx) {
+                break;
+            }
+        }
     }
 
     fn send(&mut self) {

@@ -1,9 +1,10 @@
 //! The fields that messages are made of.
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{BufMut, BytesMut};
 use qprop_protocol::{Clocks, Content, Cutover, Name, Names, Stamp, Trace, Value};
 
 use super::WireError;
+use crate::slab::Slab;
 
 /// The most items in one list, which bounds what a small frame can make its reader allocate.
 const LIST_LIMIT: u64 = 1 << 16;
@@ -134,11 +135,12 @@ type Read<T> = Result<T, WireError>;
 pub struct Reader<'a> {
     input: &'a [u8],
     last: &'a mut LastClocks,
+    slab: &'a mut Slab,
 }
 
 impl<'a> Reader<'a> {
-    pub(super) fn new(input: &'a [u8], last: &'a mut LastClocks) -> Self {
-        Self { input, last }
+    pub(super) fn new(input: &'a [u8], last: &'a mut LastClocks, slab: &'a mut Slab) -> Self {
+        Self { input, last, slab }
     }
 
     fn array<const N: usize>(&mut self) -> Read<[u8; N]> {
@@ -223,7 +225,7 @@ impl<'a> Reader<'a> {
             let counter = self.number()?;
             *usize::try_from(at).ok().and_then(|at| self.last.counters.get_mut(at)).ok_or_else(nameless)? = counter;
         }
-        Clocks::new(self.last.names.clone(), self.last.counters.clone()).ok_or_else(nameless)
+        Clocks::copied(self.last.names.clone(), &self.last.counters).ok_or_else(nameless)
     }
 
     pub(super) fn value(&mut self) -> Read<Value> {
@@ -236,8 +238,7 @@ impl<'a> Reader<'a> {
             _ => return Err(WireError::Malformed("a trace is of an unknown kind")),
         };
         let content = match self.byte()? {
-            // A copy, since a slice would keep the link's whole buffer alive for as long as the value is queued.
-            JSON => Content::Json(Bytes::copy_from_slice(self.bytes()?)),
+            JSON => self.bytes().map(|json| Content::Json(self.slab.copy(json)))?,
             ABSENT => Content::Absent { origin: self.text()?.into() },
             ERROR => Content::Error { origin: self.text()?.into(), message: self.text()?.into() },
             _ => return Err(WireError::Malformed("a content is of an unknown kind")),

@@ -12,6 +12,7 @@ use qprop_api::validate::VALUE_SIZE_LIMIT;
 
 use self::fields::LastClocks;
 pub use self::fields::{Reader, Writer};
+use crate::slab::Slab;
 
 /// The most that one frame may hold: the largest value that a service may allow, with room for its clocks.
 pub const FRAME_LIMIT: usize = VALUE_SIZE_LIMIT as usize + (16 << 20);
@@ -74,6 +75,7 @@ impl Encoder {
 #[derive(Default)]
 pub struct Decoder {
     last: LastClocks,
+    slab: Slab,
 }
 
 impl Decoder {
@@ -85,7 +87,7 @@ impl Decoder {
             return Err(WireError::TooLarge(length));
         }
         let Some(body) = rest.get(..length) else { return Ok(None) };
-        let mut from = Reader::new(body, &mut self.last);
+        let mut from = Reader::new(body, &mut self.last, &mut self.slab);
         let frame = match from.byte()? {
             KEEP_ALIVE => Frame::KeepAlive,
             FENCED => Frame::Fenced(from.number()?),

@@ -3,6 +3,7 @@ mod running;
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
+use std::task::{Context, Poll};
 
 use qprop_protocol::{Name, Stamp, Trace};
 use tempfile::{TempDir, tempdir};

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::*;
+use crate::log::memory::{BLOCKS_COST, TAIL_COST};
 
 #[test]
 fn it_agrees_with_a_queue_through_publishes_spills_trims_switches_and_restarts() {

@@ -189,3 +189,21 @@ async fn one_bad_call_does_not_use_up_the_attempts_of_its_batch() {
     [call(0, 0), call(1, json!("poison")), call(2, 2)].into_iter().for_each(|call| pool.submit(call));
     assert_eq!(results(&mut pool, 3).await, ["0", "error at geo: the app has answered 500, on attempt 3 of 3", "2"]);
 }
+
+#[tokio::test]
+async fn alone_the_pool_works_until_its_calls_are_done_or_it_has_enough_results() {
+    let large = json!("x".repeat(KEPT_BYTES / 4));
+    for (value, calls, kept) in [(json!(1), 3, 3), (json!(1), 2 * KEPT_RESULTS, KEPT_RESULTS), (large, 9, 4)] {
+        let app = FakeApp::serving(echo);
+        let mut pool = pool(&app, Settings::default());
+        assert!(!poll_fn(|cx| Poll::Ready(pool.work_alone(cx))).await, "it has no call");
+        echoes(&mut pool, 0..1).await;
+        (1..=calls as u64).for_each(|sequence| pool.submit(call(sequence, &value)));
+        pool.send();
+        let alone = poll_fn(|cx| if pool.work_alone(cx) { Poll::Pending } else { Poll::Ready(()) });
+        timeout(PATIENCE, alone).await.unwrap();
+        assert_eq!(pool.ledger.kept().0, kept);
+        assert_eq!(results(&mut pool, calls).await, vec![value.to_string(); calls]);
+        assert_eq!(pool.ledger.kept(), (0, 0));
+    }
+}
