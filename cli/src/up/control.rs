@@ -17,6 +17,7 @@ pub struct Answer {
     pub is_frozen: bool,
 }
 
+#[derive(Clone)]
 pub struct Control {
     questions: watch::Sender<(u64, Assignment)>,
     answers: watch::Receiver<Answer>,
@@ -52,6 +53,12 @@ impl Control {
         } else {
             answered.await;
         }
+    }
+
+    /// Whether its last answer was that a change of subscriptions has yet to take effect.
+    pub fn is_rewiring(&self) -> bool {
+        let answer = self.answers.borrow();
+        answer.report.as_ref().and_then(|report| report.active.as_ref()).is_some_and(|active| active.node.rewiring)
     }
 
     pub fn answer(&self) -> Answer {

@@ -2,19 +2,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
-use qprop_api::control::Report;
+use qprop_api::control::{Assignment, Report};
 use qprop_api::plan::{Declared, World, plan};
+use qprop_api::wall;
 use tokio::time::sleep;
 
 use super::Host;
+use super::control::Control;
+use super::edits::{Edit, Edits};
 use super::ports::Ports;
-use super::project::{Edit, Edits, Project};
+use super::project::Project;
 use super::replica::{Replica, Slot};
 use super::state::Stored;
 use super::view::{self, Publisher, View, Views};
+use crate::client::text::count;
 
 /// Between rounds while something is under way. It grows while nothing changes, and an idle graph has no rounds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
@@ -77,11 +81,13 @@ impl Director {
             self.complaint = complaint;
             let progress = outcome.unwrap_or(Progress::Awaited);
             pause = if progress == Progress::Made { SHORTEST_PAUSE } else { pause.mul_f32(1.5).min(LONGEST_PAUSE) };
+            let cutovers = if self.complaint.is_none() { self.cutovers() } else { Vec::new() };
             tokio::select! {
                 Some(edit) = edits.next() => self.edit(edit),
                 () = self.host.stirred.notified() => sleep(SHORTEST_PAUSE).await,
                 () = self.publisher.wanted() => {}
-                () = sleep(pause), if progress != Progress::Settled => {}
+                () = wait_for_cutovers(&cutovers), if !cutovers.is_empty() => {}
+                () = sleep(pause), if progress != Progress::Settled && cutovers.is_empty() => {}
             }
         }
     }
@@ -111,7 +117,7 @@ impl Director {
         let slots = self.scale()?;
         let declared = self.declared(&slots);
         let (stored, known) = (&self.stored.assignments.clone(), &self.stored.known.clone());
-        let world = World { declared: &declared, stored, reports: &reports, known, wall: wall() };
+        let world = World { declared: &declared, stored, reports: &reports, known, wall: wall::micros() };
         let plan = plan(&world);
 
         let mut carry_out = async || {
@@ -141,6 +147,12 @@ impl Director {
     async fn ask(&self, names: impl IntoIterator<Item = &String>) {
         let services = names.into_iter().filter_map(|n| Some((self.replicas.get(n)?, self.stored.assignments.get(n)?)));
         join_all(services.flat_map(|(replicas, assignment)| replicas.iter().map(|r| r.control.ask(assignment)))).await;
+    }
+
+    /// The active sidecars that are in the middle of a change of subscriptions.
+    fn cutovers(&self) -> Vec<(Control, Assignment)> {
+        let changing = self.replicas.values().flatten().filter(|replica| replica.control.is_rewiring());
+        changing.filter_map(|r| Some((r.control.clone(), self.stored.assignments.get(&r.topic)?.clone()))).collect()
     }
 
     /// Stops the replicas that are too many, and gives places for those that are missing.
@@ -224,8 +236,7 @@ impl Director {
         let Some((since, has_explained)) = &mut self.unready else { return };
         let services = &view.graph.services;
         if is_settled && services.len() == self.project.services.len() && services.iter().all(|s| s.ready) {
-            let count = if services.len() == 1 { "1 service".into() } else { format!("{} services", services.len()) };
-            self.host.output.say(format!("ready: {count} at {}", self.host.url));
+            self.host.output.say(format!("ready: {} at {}", count(services.len() as u64, "service"), self.host.url));
             self.unready = None;
         } else if since.elapsed() > SLOW_START && !std::mem::replace(has_explained, true) {
             for service in services.iter().filter(|service| !service.ready) {
@@ -252,6 +263,12 @@ impl Director {
     }
 }
 
-fn wall() -> u64 {
-    UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
+/// A round makes work for every sidecar, so only these are asked until one of them is through.
+async fn wait_for_cutovers(cutovers: &[(Control, Assignment)]) {
+    let (since, mut pause) = (Instant::now(), SHORTEST_PAUSE);
+    while since.elapsed() < LONGEST_PAUSE && cutovers.iter().all(|(control, _)| control.is_rewiring()) {
+        sleep(pause).await;
+        pause = pause.mul_f32(1.25);
+        join_all(cutovers.iter().map(|(control, assignment)| control.ask(assignment))).await;
+    }
 }

@@ -3,6 +3,7 @@
 mod app;
 mod control;
 mod director;
+mod edits;
 mod front;
 mod last_words;
 mod metrics;
@@ -29,8 +30,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 
 use self::director::Director;
+use self::edits::Edits;
 use self::output::Output;
-use self::project::{Edits, Project};
+use self::project::Project;
 use self::reaper::Reaper;
 use self::state::State;
 use self::tls::Tls;

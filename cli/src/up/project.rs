@@ -1,22 +1,16 @@
-//! What the manifests ask a run for, and the edits to them.
+//! What the manifests ask a run for.
 
 use std::collections::BTreeMap;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use qprop_api::control::Settings;
 use qprop_api::manifest::{self, Manifest, Problem, Unwirable};
 use qprop_api::resource::Subscription;
-use tokio::sync::mpsc;
 
 use super::app::App;
 use super::state::Stored;
 
 const REPLICA_LIMIT: usize = 100;
-const LOOK: Duration = Duration::from_millis(150);
-/// Looks after which invalid manifests are judged again, since a missing command may have been built.
-const PATIENCE: u32 = 10;
 
 #[derive(Clone, PartialEq)]
 pub struct Project {
@@ -32,10 +26,8 @@ pub struct Blueprint {
     pub app: Option<App>,
 }
 
-pub type Edit = Result<Project, Vec<Problem>>;
-
 impl Project {
-    pub fn load(paths: &[PathBuf], qprop: &Path) -> Edit {
+    pub fn load(paths: &[PathBuf], qprop: &Path) -> Result<Self, Vec<Problem>> {
         let manifests = manifest::load(paths)?;
         let (mut services, mut problems) = (BTreeMap::new(), Vec::new());
         for (name, manifest) in &manifests {
@@ -80,53 +72,4 @@ impl Blueprint {
         }
         Ok(Self { subscriptions: spec.subscriptions.clone(), settings: manifest.settings.clone(), replicas, app })
     }
-}
-
-/// Each state of the manifests that differs from the one before it.
-pub struct Edits(mpsc::Receiver<Edit>);
-
-impl Edits {
-    /// Looking at the files works on every file system and with every editor's way of saving, and costs next to
-    /// nothing.
-    pub fn new(paths: Vec<PathBuf>, qprop: PathBuf, first: Project) -> Self {
-        let (sender, edits) = mpsc::channel(1);
-        // A pipe can be read only once.
-        if paths.iter().all(|path| path.is_file() || path.is_dir()) {
-            std::thread::spawn(move || follow(&paths, &qprop, Ok(first), &sender));
-        }
-        Self(edits)
-    }
-
-    pub async fn next(&mut self) -> Option<Edit> {
-        self.0.recv().await
-    }
-}
-
-fn follow(paths: &[PathBuf], qprop: &Path, mut current: Edit, edits: &mpsc::Sender<Edit>) {
-    let (mut seen, mut candidate, mut looks) = (Vec::new(), None, 0);
-    while !edits.is_closed() {
-        std::thread::sleep(LOOK);
-        looks = (looks + 1) % PATIENCE;
-        let before = std::mem::replace(&mut seen, stamps(paths));
-        if before == seen && candidate.is_none() && (current.is_ok() || looks > 0) {
-            continue;
-        }
-        // A file that is half written must not delete services, so an edit counts once it is read twice.
-        let read = Project::load(paths, qprop);
-        if candidate.take().is_some_and(|earlier| earlier == read) {
-            current = read.clone();
-            let _ = edits.blocking_send(read);
-        } else if read != current {
-            candidate = Some(read);
-        }
-    }
-}
-
-/// A file's inode, size and time of change.
-type Stamp = (u64, u64, i64, i64);
-
-fn stamps(paths: &[PathBuf]) -> Vec<(PathBuf, Option<Stamp>)> {
-    let files = paths.iter().flat_map(|path| manifest::list(path).unwrap_or_default());
-    let stamp = |file: &Path| file.metadata().ok().map(|m| (m.ino(), m.len(), m.ctime(), m.ctime_nsec()));
-    files.map(|file| (file.clone(), stamp(&file))).collect()
 }

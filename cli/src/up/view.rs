@@ -7,8 +7,10 @@ use std::sync::Arc;
 use qprop_api::control::ReplicaActivity;
 use qprop_api::graph::{self, Graph, Service};
 use qprop_api::plan::{Verdict, World};
+use qprop_api::reason;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use super::process::Process;
 use super::proxy::Upstream;
 use super::replica::Replica;
 
@@ -71,16 +73,14 @@ fn message(verdict: &Verdict, replicas: &[Replica]) -> String {
     let mut parts = Vec::new();
     if !verdict.ready.holds {
         parts.push(verdict.ready.message.clone());
-        let failure = |kind: &str, replica: &Replica| {
-            let process = if kind == "app" { &replica.app } else { &replica.sidecar };
-            Some(format!("its {kind} {}", process.condition().recent_failure()?))
-        };
-        parts.extend(["sidecar", "app"].iter().filter_map(|kind| replicas.iter().find_map(|r| failure(kind, r))));
+        let failure = |kind, process: &Process| Some(format!("its {kind} {}", process.condition().recent_failure()?));
+        parts.extend(replicas.iter().find_map(|replica| failure("sidecar", &replica.sidecar)));
+        parts.extend(replicas.iter().find_map(|replica| failure("app", &replica.app)));
         if replicas.iter().any(|replica| replica.control.answer().is_frozen) {
             parts.push("its sidecar runs and does not answer".into());
         }
     }
-    if !verdict.wired.holds && verdict.wired.reason != "Starting" && !parts.contains(&verdict.wired.message) {
+    if !verdict.wired.holds && verdict.wired.reason != reason::STARTING && !parts.contains(&verdict.wired.message) {
         parts.push(verdict.wired.message.clone());
     }
     parts.join("; ")
