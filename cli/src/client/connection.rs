@@ -160,6 +160,8 @@ impl Server {
             }
             let advice = if cause.contains("certificate") {
                 "Name its authority's certificate in SSL_CERT_FILE."
+            } else if std::env::var("QPROP_URL").is_ok_and(|url| !url.is_empty() && url.trim_end_matches('/') == base) {
+                "Is `qprop up` running there? To ask a cluster instead, unset QPROP_URL."
             } else {
                 "Is `qprop up`, or the Service, running there?"
             };

@@ -64,6 +64,9 @@ pub fn explain<'a>(inquiry: &Inquiry<'a>, service: &'a Service, state: Option<&S
     let main = findings.next().unwrap_or_else(|| all_is_well(inquiry, service, state));
     let mut notes: Vec<_> = findings.map(|finding| finding.words).collect();
     notes.extend(faults.first().and_then(|chain| director_knows_more(inquiry.service(chain.cause())?, chain)));
+    // A service that works can have a rollout that does not.
+    let remarked = lineage.iter().filter(|other| other.ready && other.wired && !other.message.is_empty());
+    notes.extend(remarked.map(|other| format!("`{}`: {}", other.name, other.message)));
     let unseen = lineage.iter().flat_map(|other| &other.subscriptions).find(|input| inquiry.service(input).is_none());
     notes.extend(
         unseen.map(|input| format!("`{input}` cannot be seen from here: a sidecar knows only its own service")),

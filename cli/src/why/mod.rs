@@ -66,7 +66,8 @@ fn next_command(
             let namespace = cluster.namespace();
             let runs = inquiry.service(cause)?.node.is_some();
             Some(target.kubectl(&if runs {
-                format!("logs -n {namespace} -l {SERVICE_LABEL}={cause} --all-containers")
+                // A container that has yet to start has no log, which would keep the others' from being shown.
+                format!("logs -n {namespace} -l {SERVICE_LABEL}={cause} --all-containers --ignore-errors")
             } else {
                 format!("describe -n {namespace} rsvc/{cause} deployment/{cause}")
             }))

@@ -105,6 +105,14 @@ fn a_healthy_graph_is_said_to_be_well_even_while_a_join_waits_a_moment() {
 }
 
 #[test]
+fn a_stuck_rollout_upstream_is_noted_though_values_flow() {
+    let mut scene = fleet();
+    scene.service("geo").message = "container app of pod geo-2 cannot pull its image `geo:2`".into();
+    assert_eq!(scene.why("dashboard").notes, ["`geo`: container app of pod geo-2 cannot pull its image `geo:2`."]);
+    assert!(scene.why("config").notes.is_empty());
+}
+
+#[test]
 fn a_wait_is_followed_to_the_app_that_causes_it() {
     let mut scene = fleet();
     scene.app_answers_503("geo");

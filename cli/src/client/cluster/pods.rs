@@ -2,8 +2,7 @@
 
 use k8s_openapi::api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod, PodCondition};
 use kube::ResourceExt;
-
-const SIDECAR_CONTAINER: &str = "qprop";
+use qprop_api::resource::SIDECAR_CONTAINER;
 
 /// The pods whose sidecar runs, the likeliest to answer first.
 pub fn candidates(pods: &[&Pod], answered_last: Option<&str>) -> Vec<String> {

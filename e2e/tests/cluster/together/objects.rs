@@ -29,6 +29,10 @@ fn a_foreign_object_is_left_alone_and_drift_is_repaired() {
     namespace.kubectl(&["delete", "deployment", "data"]);
     namespace.await_ready();
 
+    namespace.step("a source has no spec at all");
+    namespace.apply([object("qprop.dev/v1alpha1", "ReactiveService", "bare", json!({}))]);
+    namespace.await_condition("bare", "Ready", |ready| ready["status"] == "True");
+
     namespace.step("the operator's objects are changed and deleted");
     let template = namespace.get("deployments", "data")["spec"]["template"].take();
     let service = namespace.get("services", "data-topic");
