@@ -102,6 +102,17 @@ impl Graph {
         found
     }
 
+    /// The most services with an app that one event passes in a row.
+    pub fn depth(&self) -> usize {
+        let mut reached: BTreeSet<usize> = (0..self.source_count()).collect();
+        let step = |_: &usize| {
+            let is_next = |place: &usize| self.services[*place].inputs.iter().any(|input| reached.contains(input));
+            reached = self.derived().filter(is_next).collect();
+            !reached.is_empty()
+        };
+        (0..).take_while(step).count()
+    }
+
     pub fn sources_of(&self, place: usize) -> Vec<usize> {
         self.ancestry(place).range(..self.source_count()).copied().collect()
     }
@@ -137,6 +148,11 @@ mod tests {
         assert_eq!((fleet.source_count(), fleet.sinks()), (2, vec![4]));
         assert_eq!((fleet.sources_of(3), fleet.sources_of(4)), (vec![0], vec![0, 1]));
         assert_eq!(fleet.turns.len(), 100);
+    }
+
+    #[test]
+    fn depth_follows_the_longest_path() {
+        assert_eq!([Graph::fleet(), Graph::fan(9), Graph::chain(2, 7)].map(|graph| graph.depth()), [3, 1, 7]);
     }
 
     #[test]

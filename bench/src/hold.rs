@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::graph::Graph;
+use crate::large::Large;
 use crate::report::summary;
 use crate::system::{Calls, Programs, Setup, System};
 use crate::trial::{Pace, Trial};
@@ -14,8 +15,17 @@ use crate::trial::{Pace, Trial};
 pub struct Options {
     system: System,
     /// A chain of this many services, in place of the fleet.
-    #[arg(long)]
+    #[arg(long, group = "graph")]
     chain: Option<NonZeroUsize>,
+    /// A source with this many subscribers.
+    #[arg(long, group = "graph")]
+    fan: Option<NonZeroUsize>,
+    /// A fan of this width that meets in one join.
+    #[arg(long, group = "graph")]
+    join: Option<NonZeroUsize>,
+    /// The large graph, with this many of its additions.
+    #[arg(long, group = "graph", value_parser = clap::value_parser!(u8).range(..=20))]
+    large: Option<u8>,
     /// Events a second. Without it, as many as the system takes.
     #[arg(long)]
     rate: Option<NonZeroU64>,
@@ -29,10 +39,21 @@ pub struct Options {
     programs: Programs,
 }
 
+impl Options {
+    fn graph(&self) -> Graph {
+        let shapes = [
+            self.chain.map(|depth| Graph::chain(1, depth.get())),
+            self.fan.map(|width| Graph::fan(width.get())),
+            self.join.map(|width| Graph::diamond(width.get())),
+            self.large.map(|additions| Large::of_paper_shape().after(additions.into())),
+        ];
+        shapes.into_iter().flatten().next().unwrap_or_else(Graph::fleet)
+    }
+}
+
 pub async fn hold(options: Options) -> Result<()> {
-    let graph = options.chain.map_or_else(Graph::fleet, |depth| Graph::chain(1, depth.get()));
     let calls = Calls { concurrency: options.concurrency.get(), batch: options.batch.get() };
-    let setup = Setup { calls, ..Setup::new(options.system, graph) };
+    let setup = Setup { calls, ..Setup::new(options.system, options.graph()) };
     let trial = Trial::start(&options.programs, &setup).await?;
     println!("{:?}", trial.pids().await?);
     let pace = options.rate.map_or(Pace::Saturated, |rate| Pace::Open(rate.get()));

@@ -21,7 +21,7 @@ pub struct Options {
     /// One short and small repeat, which proves only that everything works.
     #[arg(long, conflicts_with_all = ["repeats", "seconds"])]
     quick: bool,
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..))]
     repeats: u32,
     /// The length of one measurement.
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u64).range(1..=3600))]

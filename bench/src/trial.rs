@@ -16,14 +16,15 @@ use crate::event::{Event, now};
 use crate::load::Load;
 use crate::system::qprop::Up;
 use crate::system::{Deployment, Pids, Programs, Setup};
-use crate::usage::{CpuTimes, peak_memory};
+use crate::usage::peak_memory;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// Events that are still missing after so long with no arrival are lost.
 const PATIENCE: Duration = Duration::from_secs(60);
-/// To saturate a system, this much of its work is kept waiting for it, and at least [`LEAST_BACKLOG`] events.
+/// To saturate a system, this much of its work is kept waiting for it.
 const BACKLOG_SECONDS: f64 = 0.2;
-const LEAST_BACKLOG: u64 = 32;
+/// On top of that, for each service of the longest path. A deep graph would otherwise have nothing waiting at most.
+const BACKLOG_A_STAGE: u64 = 32;
 
 #[derive(Clone, Copy)]
 pub enum Pace {
@@ -33,6 +34,7 @@ pub enum Pace {
 }
 
 pub struct Measurement {
+    pub events: f64,
     /// Events a second, from when the first was due until the last reached the sinks.
     pub rate: f64,
     /// From when an event was due until it reached the sinks, in microseconds.
@@ -41,6 +43,8 @@ pub struct Measurement {
     pub cpu: f64,
     /// The part of that in sidecars, or in the broker and its adapters.
     pub carrier_cpu: f64,
+    /// The part in the apps.
+    pub app_cpu: f64,
 }
 
 impl Measurement {
@@ -54,6 +58,7 @@ pub struct Trial {
     deployment: Deployment,
     pub load: Load,
     records: RefCell<Vec<Record>>,
+    least_backlog: u64,
     folder: TempDir,
 }
 
@@ -67,8 +72,10 @@ impl Trial {
         let deployment = Deployment::start(programs, setup, folder.path()).await;
         let mut deployment = deployment.with_context(|| format!("see {}", folder.path().display()))?;
         let load = Load::new(std::mem::take(&mut deployment.inlets), setup.graph.turns.clone());
-        let trial = Self { tasks: std::mem::take(&mut deployment.tasks).into(), deployment, load, records, folder };
-        trial.load.burst(LEAST_BACKLOG);
+        let tasks = std::mem::take(&mut deployment.tasks).into();
+        let least_backlog = BACKLOG_A_STAGE * setup.graph.depth() as u64;
+        let trial = Self { tasks, deployment, load, records, least_backlog, folder };
+        trial.load.burst(BACKLOG_A_STAGE);
         trial.settle().await?;
         Ok(trial)
     }
@@ -96,7 +103,7 @@ impl Trial {
     }
 
     /// How many events have reached every sink.
-    fn poll(&self) -> Result<u64> {
+    pub fn reached(&self) -> Result<u64> {
         if let Some(ended) = self.tasks.borrow_mut().try_join_next() {
             return Err(ended?.err().unwrap_or_else(|| anyhow!("a task has ended")).context(self.hint()));
         }
@@ -119,7 +126,7 @@ impl Trial {
     pub async fn wait_until<T>(&self, condition: impl Fn(u64) -> Option<T>) -> Result<T> {
         let (mut best, mut since) = (0, Instant::now());
         loop {
-            let reached = self.poll()?;
+            let reached = self.reached()?;
             if let Some(found) = condition(reached) {
                 return Ok(found);
             } else if reached > best {
@@ -144,16 +151,15 @@ impl Trial {
     /// Keeps up the load until `action` ends, then waits for the events that are under way.
     pub async fn measure<T>(&self, pace: Pace, action: impl Future<Output = Result<T>>) -> Result<(Measurement, T)> {
         let pids = self.pids().await?;
-        let all = [&pids.apps[..], &pids.carriers, &pids.others].concat();
-        let before = (CpuTimes::of(&all), CpuTimes::of(&pids.carriers));
+        let before = pids.cpu_times();
         let (first, start) = (self.load.total(), now());
         let pacer = if let Pace::Open(rate) = pace { Some(self.load.pace(rate)) } else { None };
         let mut action = pin!(action);
         let outcome = loop {
-            let reached = self.poll()?;
+            let reached = self.reached()?;
             if pacer.is_none() {
                 let rate = (reached - first) as f64 * 1e6 / (now() - start).max(1) as f64;
-                let backlog = LEAST_BACKLOG + (rate * BACKLOG_SECONDS) as u64;
+                let backlog = self.least_backlog + (rate * BACKLOG_SECONDS) as u64;
                 self.load.burst((reached + backlog).saturating_sub(self.load.total()));
             }
             tokio::select! {
@@ -163,8 +169,7 @@ impl Trial {
         };
         drop(pacer);
         self.settle().await?;
-        let cpu = CpuTimes::of(&all).micros_since(&before.0);
-        let carrier_cpu = CpuTimes::of(&pids.carriers).micros_since(&before.1);
+        let spent = pids.micros_since(&before);
 
         let (mut latencies, mut end) = (Histogram::new(3)?, start);
         for &(event, due) in &self.load.ledger().issued[first as usize..] {
@@ -174,7 +179,9 @@ impl Trial {
         }
         let events = latencies.len() as f64;
         let rate = events * 1e6 / (end - start) as f64;
-        Ok((Measurement { rate, latencies, cpu: cpu / events, carrier_cpu: carrier_cpu / events }, outcome))
+        let [app_cpu, carrier_cpu, other_cpu] = spent.map(|micros| micros / events);
+        let cpu = app_cpu + carrier_cpu + other_cpu;
+        Ok((Measurement { events, rate, latencies, cpu, carrier_cpu, app_cpu }, outcome))
     }
 
     /// Ends the system. Its folder is kept if `judge` finds fault.

@@ -28,6 +28,7 @@ const TARGETS: &[(&str, Bound, &[&str], &str, &str)] = &[
     ("The same under a backlog, MB", AtMost(20.0), &["backlog"], MEMORY, ""),
     ("Throughput that additions cost, %", AtMost(5.0), &["additions"], ADDITIONS_COST, ""),
     ("Growth of cost over growth of work, worst case", AtMost(1.0), &["growth"], COST_PER_WORK, ""),
+    ("The same with the cores equally crowded", AtMost(1.0), &["growth"], AGAINST_COPIES, ""),
     ("Longest pause after a `kill -9`, ms", AtMost(1000.0), &["kills"], PAUSE, ""),
     ("Rate of 8 replicas against one", AtLeast(7.0), &["replicas"], AGAINST_ONE, "8"),
 ];

@@ -5,19 +5,20 @@ use anyhow::{Result, ensure};
 use super::heading::*;
 use super::{Run, largest};
 use crate::graph::Graph;
+use crate::results::Spread;
 use crate::system::System::*;
-use crate::system::{Calls, Setup};
-use crate::trial::Pace;
+use crate::system::{Calls, Setup, System};
+use crate::trial::{Measurement, Pace};
 
 pub async fn rate(run: &mut Run<'_>) -> Result<()> {
     let cases = [
-        ("rate", Calls::SINGLE, 0, &[Direct, JetStream, Qprop, QpropTls, QpropSingles, SidUp][..]),
-        ("rate-concurrent", Calls::CONCURRENT, 0, &[Direct, JetStream, Qprop]),
-        ("rate-batched", Calls::BATCHED, 0, &[Direct, JetStream, Qprop, QpropTls]),
-        ("rate-slow", Calls::CONCURRENT, 2, &[Direct, JetStream, Qprop, SidUp]),
+        ("rate", Calls::SINGLE, 0, &[Direct, DirectThreads, JetStream, Qprop, QpropTls, QpropSingles, SidUp][..]),
+        ("rate-concurrent", Calls::CONCURRENT, 0, &[Direct, DirectThreads, JetStream, Qprop]),
+        ("rate-batched", Calls::BATCHED, 0, &[Direct, DirectThreads, JetStream, Qprop, QpropTls]),
+        ("rate-slow", Calls::CONCURRENT, 2, &[Direct, DirectThreads, JetStream, Qprop, SidUp]),
     ];
     for (table, calls, delay_millis, systems) in cases {
-        let mut rates = Vec::new();
+        let mut rows = Vec::new();
         for &system in systems {
             let mut setup = Setup { calls, ..Setup::new(system, Graph::fleet()) };
             setup.graph.services.iter_mut().for_each(|service| service.delay_millis = delay_millis);
@@ -25,13 +26,17 @@ pub async fn rate(run: &mut Run<'_>) -> Result<()> {
             let found = trial.measure_for(Pace::Saturated, run.time).await?;
             let memories = trial.peak_memories().await?;
             run.finish(trial, &setup)?;
-
-            rates.push(found.rate);
-            let mut figures = vec![(RATE, found.rate), (AGAINST_DIRECT, found.rate / rates[0])];
-            figures.extend(rates.get(1).map(|jetstream| (AGAINST_JETSTREAM, found.rate / jetstream)));
-            figures.push((CPU, found.cpu));
+            rows.push((system, found, memories));
+        }
+        let best = |of: &[System]| {
+            rows.iter().filter(|(system, ..)| of.contains(system)).map(|(_, found, _)| found.rate).fold(0.0, f64::max)
+        };
+        let (direct, jetstream) = (best(&[Direct, DirectThreads]), best(&[JetStream]));
+        for (system, Measurement { rate, cpu, carrier_cpu, .. }, memories) in rows {
+            let mut figures =
+                vec![(RATE, rate), (AGAINST_DIRECT, rate / direct), (AGAINST_JETSTREAM, rate / jetstream), (CPU, cpu)];
             if !memories.is_empty() {
-                figures.extend([(CARRIER_CPU, found.carrier_cpu), (MEMORY, largest(&memories))]);
+                figures.extend([(CARRIER_CPU, carrier_cpu), (MEMORY, largest(&memories))]);
             }
             run.results.record(table, &[(SYSTEM, system.name())], &figures);
         }
@@ -40,21 +45,30 @@ pub async fn rate(run: &mut Run<'_>) -> Result<()> {
 }
 
 /// The difference between a short and a long chain leaves out what a publish costs. For the direct driver, a hop is
-/// one call.
+/// one call. All chains run at once and take the load in short turns, since the machine's speed drifts within seconds.
 pub async fn hop(run: &mut Run<'_>) -> Result<()> {
-    let (hops, mut direct) = (run.size(10, 2), None);
-    for system in [Direct, JetStream, Qprop, QpropTls] {
-        let mut medians = Vec::new();
-        for depth in [1, 1 + hops] {
-            let setup = Setup::new(system, Graph::chain(1, depth));
-            let trial = run.start(&setup).await?;
-            medians.push(trial.measure_for(Pace::Open(300), run.time).await?.latency_millis(0.5));
-            run.finish(trial, &setup)?;
+    let (hops, turns, systems) = (run.size(10, 2), run.size(8, 1), [Direct, JetStream, Qprop, QpropTls]);
+    let mut chains = Vec::new();
+    for (system, depth) in systems.into_iter().flat_map(|system| [(system, 1), (system, 1 + hops)]) {
+        let setup = Setup::new(system, Graph::chain(1, depth));
+        chains.push((run.start(&setup).await?, setup, Vec::new()));
+    }
+    for _ in 0..turns {
+        for (trial, _, medians) in &mut chains {
+            medians.push(trial.measure_for(Pace::Open(300), run.time / turns).await?.latency_millis(0.5));
         }
-        let hop = (medians[1] - medians[0]) * 1e3 / hops as f64;
+    }
+    let mut medians = Vec::new();
+    for (trial, setup, samples) in chains {
+        run.finish(trial, &setup)?;
+        medians.extend(Spread::of(&samples).map(|spread| spread.median));
+    }
+    let mut direct = None;
+    for (system, &[short, long]) in systems.into_iter().zip(medians.as_chunks().0) {
+        let hop = (long - short) * 1e3 / hops as f64;
         let figures = [
-            ("Short chain, p50, ms", medians[0]),
-            ("Long chain, p50, ms", medians[1]),
+            ("Short chain, p50, ms", short),
+            ("Long chain, p50, ms", long),
             ("One hop, µs", hop),
             (AGAINST_DIRECT, hop / *direct.get_or_insert(hop)),
         ];

@@ -1,7 +1,9 @@
 //! The scenarios. Each function here is one repeat, so that the systems take turns and share the machine's moods.
 
+mod additions;
 mod compare;
 mod faults;
+mod growth;
 mod paper;
 mod scale;
 
@@ -31,6 +33,7 @@ pub mod heading {
     pub const ADDITIONS_COST: &str = "Cost of the additions, %";
     pub const PAUSE: &str = "Longest pause, ms";
     pub const COST_PER_WORK: &str = "Growth of cost over growth of work";
+    pub const AGAINST_COPIES: &str = "Against ten usual graphs at once";
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -81,7 +84,7 @@ impl Scenario {
             Self::Kills => faults::kills(run).await,
             Self::Backlog => faults::backlog(run).await,
             Self::Replicas => scale::replicas(run).await,
-            Self::Growth => scale::growth(run).await,
+            Self::Growth => growth::measure(run).await,
         }
     }
 }

@@ -9,6 +9,7 @@ use anyhow::Result;
 use bytes::Bytes;
 use futures::channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
 use futures::{Stream, StreamExt, stream};
+use tokio::runtime::{Handle, Runtime};
 
 use super::caller::{self, Call};
 use super::{Deployment, Setup, System};
@@ -39,6 +40,17 @@ impl Join {
     }
 }
 
+/// The threads of the driver, if it has its own. Unlike a runtime, this may be dropped inside another runtime.
+pub struct Threads(Option<Runtime>);
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
 fn send_to_all<T: Clone>(receivers: &[UnboundedSender<T>], item: &T) {
     // A service that has failed is reported by its own task.
     receivers.iter().for_each(|receiver| drop(receiver.unbounded_send(item.clone())));
@@ -46,6 +58,9 @@ fn send_to_all<T: Clone>(receivers: &[UnboundedSender<T>], item: &T) {
 
 pub async fn deploy(deployment: &mut Deployment, setup: &Setup, folder: &Path) -> Result<()> {
     let (graph, size) = (&setup.graph, setup.size);
+    let threads = (setup.system == System::DirectThreads).then(Runtime::new).transpose()?;
+    let driver = threads.as_ref().map_or_else(Handle::current, |runtime| runtime.handle().clone());
+    deployment.threads = Some(Threads(threads));
     let mut subscribers = vec![Vec::new(); graph.services.len()];
     let mut descendants = vec![Vec::new(); graph.source_count()];
     let mut joins = Vec::new();
@@ -74,13 +89,14 @@ pub async fn deploy(deployment: &mut Deployment, setup: &Setup, folder: &Path) -
         let topics = graph.services[place].inputs.iter().map(|&input| graph.services[input].name.clone()).collect();
         let results = caller::results(join.calls(), app, topics, setup.calls);
         let subscribers = std::mem::take(&mut subscribers[place]);
-        deployment.tasks.spawn(async move {
+        let serve = async move {
             let mut results = pin!(results);
             while let Some(batch) = results.next().await {
                 batch?.iter().for_each(|(_, value)| send_to_all(&subscribers, value));
             }
             Ok(())
-        });
+        };
+        deployment.tasks.spawn_on(serve, &driver);
     }
 
     let (inlet, mut events) = tokio::sync::mpsc::unbounded_channel::<Event>();

@@ -21,10 +21,13 @@ use tokio::task::JoinSet;
 
 use crate::graph::Graph;
 use crate::load::Inlet;
+use crate::usage::CpuTimes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum System {
     Direct,
+    /// The direct driver with a thread for each core.
+    DirectThreads,
     SidUp,
     JetStream,
     JetStreamLatest,
@@ -40,6 +43,7 @@ impl System {
     pub fn name(self) -> &'static str {
         match self {
             Self::Direct => "direct",
+            Self::DirectThreads => "direct, on all cores",
             Self::SidUp => "SID-UP",
             Self::JetStream => "JetStream",
             Self::JetStreamLatest => "JetStream, latest values",
@@ -121,6 +125,18 @@ pub struct Pids {
     pub others: Vec<u32>,
 }
 
+impl Pids {
+    pub fn cpu_times(&self) -> [CpuTimes; 3] {
+        [&self.apps, &self.carriers, &self.others].map(|pids| CpuTimes::of(pids))
+    }
+
+    /// The CPU of the apps, of the carriers and of the others.
+    pub fn micros_since(&self, earlier: &[CpuTimes; 3]) -> [f64; 3] {
+        let now = self.cpu_times();
+        std::array::from_fn(|group| now[group].micros_since(&earlier[group]))
+    }
+}
+
 /// A running system. Dropping it ends its processes.
 #[derive(Default)]
 pub struct Deployment {
@@ -128,6 +144,7 @@ pub struct Deployment {
     pub tasks: JoinSet<Result<()>>,
     pub inlets: Vec<Inlet>,
     pub up: Option<qprop::Up>,
+    threads: Option<direct::Threads>,
     pids: Pids,
     /// The newest first, so that none outlives what it depends on and complains.
     children: VecDeque<Child>,
@@ -137,7 +154,9 @@ impl Deployment {
     pub async fn start(programs: &Programs, setup: &Setup, folder: &Path) -> Result<Self> {
         let mut deployment = Self::default();
         match setup.system {
-            System::Direct | System::SidUp => direct::deploy(&mut deployment, setup, folder).await?,
+            System::Direct | System::DirectThreads | System::SidUp => {
+                direct::deploy(&mut deployment, setup, folder).await?
+            }
             System::JetStream | System::JetStreamLatest => {
                 jetstream::deploy(&mut deployment, programs, setup, folder).await?
             }

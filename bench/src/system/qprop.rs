@@ -1,6 +1,7 @@
 //! qprop, driven as a user drives it: by manifests and `qprop up`.
 
 use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -20,6 +21,8 @@ use crate::http::Connection;
 
 const PATIENCE: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const LOG: &str = "qprop.log";
+const LOG_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A service in `/v1/graph`.
 #[derive(Debug, Deserialize)]
@@ -66,7 +69,7 @@ impl Up {
     pub async fn start(programs: &Programs, setup: &Setup, folder: &Path) -> Result<Self> {
         let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
         write_manifests(setup, folder)?;
-        let log = File::options().create(true).append(true).open(folder.join("qprop.log"))?;
+        let log = File::options().create(true).append(true).open(folder.join(LOG))?;
         let mut command = Command::new(&programs.qprop);
         command.args(["up", "--listen", &address.to_string(), "-f"]).arg(folder.join("graph.yaml"));
         command.arg("--state").arg(folder.join("state")).args((setup.system == System::QpropTls).then_some("--tls"));
@@ -100,11 +103,19 @@ impl Up {
         })
     }
 
-    /// Edits the manifests, and waits until the running graph has followed.
+    /// Edits the manifests, and waits until the log says that the graph has followed. To ask for the graph instead
+    /// would make work for every sidecar.
     pub async fn rewire(&self, graph: Graph) -> Result<()> {
-        let setup = Setup { graph, ..self.setup.clone() };
-        write_manifests(&setup, &self.folder)?;
-        self.wait_for(&setup.graph).await
+        let mut log = File::open(self.folder.join(LOG))?;
+        log.seek(SeekFrom::End(0))?;
+        write_manifests(&Setup { graph, ..self.setup.clone() }, &self.folder)?;
+        let (start, mut said) = (Instant::now(), Vec::new());
+        while !String::from_utf8_lossy(&said).contains(" ready: ") {
+            ensure!(start.elapsed() < PATIENCE, "the graph did not follow an edit");
+            tokio::time::sleep(LOG_INTERVAL).await;
+            log.read_to_end(&mut said)?;
+        }
+        Ok(())
     }
 
     /// Waits until every service is ready, with its subscriptions and its replicas.
