@@ -15,6 +15,8 @@ const VERSION: u32 = 1;
 pub struct Results {
     version: u32,
     pub machine: String,
+    /// The percentage of the cores' busy time that a hypervisor took meanwhile.
+    pub stolen: Option<f64>,
     /// The sum over all runs but those that are expected to glitch.
     pub checked: Verdict,
     pub tables: BTreeMap<String, Table>,

@@ -13,6 +13,7 @@ use crate::report;
 use crate::results::Results;
 use crate::scenario::{Run, Scenario};
 use crate::system::Programs;
+use crate::usage::Steal;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -51,7 +52,7 @@ pub async fn run(options: Options) -> Result<()> {
     let scenarios = if options.scenarios.is_empty() { Scenario::value_variants() } else { &options.scenarios };
     let mut failed = Vec::new();
     for &scenario in scenarios {
-        let (name, start) = (scenario.name(), Instant::now());
+        let (name, start, steal) = (scenario.name(), Instant::now(), Steal::now()?);
         println!("## {name}\n");
         let mut run = Run { programs, large: &large, time, quick, results: Results::new(machine(programs)) };
         let repeats = if quick || !scenario.is_repeated() { 1 } else { options.repeats };
@@ -72,7 +73,9 @@ pub async fn run(options: Options) -> Result<()> {
         if run.results.checked.events > 0 {
             println!("{}", report::summary(&run.results.checked));
         }
-        println!("It took {} s.\n", start.elapsed().as_secs());
+        let stolen = Steal::now()?.percent_since(&steal).round();
+        run.results.stolen = Some(stolen);
+        println!("It took {} s, and the host took {stolen} % of the busy time.\n", start.elapsed().as_secs());
         if let Some(folder) = &options.results {
             run.results.save(folder, &name)?;
         }

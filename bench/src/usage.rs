@@ -25,6 +25,32 @@ impl CpuTimes {
     }
 }
 
+/// The ticks for which the machine's cores have worked, and for which a hypervisor has kept them waiting.
+#[derive(Debug, PartialEq)]
+pub struct Steal {
+    worked: u64,
+    stolen: u64,
+}
+
+impl Steal {
+    pub fn now() -> Result<Self> {
+        Self::parse(&fs::read_to_string("/proc/stat")?).context("/proc/stat does not begin with the cores' times")
+    }
+
+    fn parse(stat: &str) -> Option<Self> {
+        let ticks = stat.lines().next()?.strip_prefix("cpu ")?.split_whitespace().map(|field| field.parse().ok());
+        let [user, nice, system, _idle, _iowait, irq, softirq, stolen] =
+            *ticks.collect::<Option<Vec<u64>>>()?.first_chunk()?;
+        Some(Self { worked: user + nice + system + irq + softirq, stolen })
+    }
+
+    /// Idle time does not count, so that a light load shows how much it was held up.
+    pub fn percent_since(&self, earlier: &Self) -> f64 {
+        let (worked, stolen) = (self.worked - earlier.worked, self.stolen - earlier.stolen);
+        100.0 * stolen as f64 / (worked + stolen).max(1) as f64
+    }
+}
+
 /// The most that the process has ever had resident, in MB, the pages of its program included.
 pub fn peak_memory(pid: u32) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).with_context(|| format!("process {pid} is gone"))?;
@@ -51,6 +77,15 @@ fn sent_between(sockets: &str, pids: &[u32]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn steal_is_a_share_of_the_time_in_which_the_cores_had_work() {
+        let before = Steal::parse("cpu  10 0 5 900 3 0 1 4 0 0\ncpu0 1 1 1 1 1 1 1 1 0 0").unwrap();
+        let after = Steal::parse("cpu  50 5 25 5000 80 4 7 29 0 0").unwrap();
+        assert_eq!(after.percent_since(&before), 25.0);
+        assert_eq!(after.percent_since(&after), 0.0);
+        assert_eq!(Steal::parse("cpu  10 0 5 900"), None);
+    }
 
     #[test]
     fn only_connections_with_both_ends_among_the_processes_count() {

@@ -22,16 +22,19 @@ const END: &str = "<!-- end -->";
 /// The plots go in a folder that is named as the page is.
 pub fn write(results: &Path, page: &Path) -> Result<()> {
     let (mut tables, mut machines, mut checked) = (BTreeMap::new(), BTreeSet::new(), Verdict::default());
+    let mut stolen = Vec::new();
     for scenario in Scenario::value_variants() {
         let found = Results::load(results, &scenario.name())?;
         tables.extend(found.tables);
         machines.insert(found.machine + "\n");
         checked += found.checked;
+        stolen.extend(found.stolen.map(|share| format!("`{}` {share} %", scenario.name())));
     }
     let mut blocks: BTreeMap<_, _> =
         tables.iter().map(|(name, found)| (name.as_str(), table::markdown(found))).collect();
     blocks.insert("targets", targets::markdown(&tables)?);
     blocks.insert("machine", machines.into_iter().collect());
+    blocks.insert("stolen", stolen.join(", ") + ".\n");
     blocks.insert("checked", summary(&checked) + "\n");
     let text = fs::read_to_string(page).with_context(|| format!("cannot read {}", page.display()))?;
     fs::write(page, fill(&text, &blocks)?)?;
