@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use qprop_sidecar::Server;
 use tokio::net::TcpListener;
 
 use crate::client::{Failure, Target, text};
@@ -37,7 +38,8 @@ pub async fn run(options: Options) -> Result<(), Failure> {
     let address = listener.local_addr().map_err(cannot_listen)?;
     text::print(&format!("The graph of {} is at http://{address}/", connection.place()))?;
     let router = page::router(connection).layer(axum::middleware::from_fn(qprop_sidecar::api::loopback_guard));
-    axum::serve(listener, router).await.map_err(cannot_listen)
+    Server::default().serve(listener, router);
+    std::future::pending().await
 }
 
 fn loopback(text: &str) -> Result<SocketAddr, String> {

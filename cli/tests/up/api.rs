@@ -1,6 +1,8 @@
 //! The HTTP API, through the front server.
 
 use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
 use crate::harness::{Up, answer, eventually, holds};
 use crate::load::Calls;
@@ -41,6 +43,40 @@ async fn each_refusal_names_its_cause_and_changes_nothing() {
     assert_eq!(up.count("a", 2).await, "a:2");
     up.read_after("b", "a:2").await;
     assert_eq!(Calls::of(&up, "b").numbers("a"), [0, 1, 2]);
+}
+
+#[tokio::test]
+async fn an_answer_says_whether_its_connection_takes_another_request() {
+    let up = Up::ready("a b=a", json!({})).await;
+    let connect = async || TcpStream::connect(up.url.trim_start_matches("http://")).await.unwrap();
+    let exchange = async |stream: &mut TcpStream, topic: &str, rest: &str| {
+        let request = format!("POST /v1/topics/{topic} HTTP/1.1\r\nhost: localhost\r\n{rest}");
+        stream.write_all(request.as_bytes()).await.unwrap();
+        let mut answer = String::new();
+        while !answer.ends_with('}') {
+            answer.push(stream.read_u8().await.unwrap().into());
+        }
+        (answer[9..12].parse::<u16>().unwrap(), answer.contains("connection: close"))
+    };
+    for (topic, header, status) in [
+        ("unknown", "", 404),
+        ("a/nothing", "", 404),
+        ("a", "origin: https://example.com\r\n", 403),
+        ("b", "", 409),
+        ("a", "idempotency-key:\r\n", 400),
+    ] {
+        let without_its_body = format!("{header}content-length: 1\r\n\r\n");
+        assert_eq!(exchange(&mut connect().await, topic, &without_its_body).await, (status, true), "{topic} {header}");
+    }
+    let mut kept = connect().await;
+    for (rest, status) in [
+        ("content-length: 1\r\n\r\n{", 400),
+        ("content-length: 0\r\n\r\n", 400),
+        ("transfer-encoding: chunked\r\n\r\n1\r\n7\r\n0\r\n\r\n", 200),
+        ("content-length: 1\r\n\r\n7", 200),
+    ] {
+        assert_eq!(exchange(&mut kept, "a", rest).await, (status, false), "{rest}");
+    }
 }
 
 #[tokio::test]

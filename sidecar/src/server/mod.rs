@@ -1,5 +1,7 @@
 //! Serves HTTP on the sidecar's ports.
 
+mod unread;
+
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -7,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use axum::Router;
+use axum::middleware::from_fn;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -19,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
+use self::unread::announce_close;
 use crate::tls::{Caller, Tls};
 
 /// Open connections on one port. Further ones wait to be accepted.
@@ -46,6 +50,7 @@ pub struct Server {
 
 impl Server {
     pub fn serve(&self, listener: TcpListener, router: Router) {
+        let router = router.layer(from_fn(announce_close));
         self.accept(listener, move |server, mut stream, builder| {
             let service = TowerToHyperService::new(router.clone());
             async move {
@@ -62,6 +67,7 @@ impl Server {
 
     /// Every request carries its [`Caller`], and may be upgraded.
     pub(crate) fn serve_peers(&self, listener: TcpListener, router: Router, tls: Option<Arc<Tls>>) {
+        let router = router.layer(from_fn(announce_close));
         self.accept(listener, move |server, stream, builder| {
             let (router, tls) = (router.clone(), tls.clone());
             async move {
